@@ -52,7 +52,7 @@ def wrap(
 
 def unwrap(request: Request[R], reply: Reply) -> R:
     if refusal := reply.refusal:
-        raise Refused(refusal.code, refusal.message, refusal.field)
+        raise Refused(refusal.code, refusal.message, refusal.field, refusal.sealed_url)
     return request.reply_type().model_validate(reply.data)
 
 

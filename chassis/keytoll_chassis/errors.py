@@ -10,9 +10,15 @@ class ConfigError(Exception):
 class Refused(Exception):
     """A "no" for the sender of a request, under a public error code."""
 
-    def __init__(self, code: str, message: str | None = None, field: str | None = None) -> None:
+    def __init__(
+        self,
+        code: str,
+        message: str | None = None,
+        field: str | None = None,
+        sealed_url: str | None = None,
+    ) -> None:
         super().__init__(message or code)
-        self.refusal = Refusal(code=code, message=message, field=field)
+        self.refusal = Refusal(code=code, message=message, field=field, sealed_url=sealed_url)
         self.code = code
 
 

@@ -86,6 +86,7 @@ class Billing(Table):
     grace_days: float = Field(3, ge=0, le=365)
     reconcile_seconds: Seconds = 600
     reconcile_per_second: float = Field(5, gt=0, le=100)
+    prorate_quota: bool = False
 
 
 class Checkout(Table):

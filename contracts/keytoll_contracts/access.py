@@ -8,6 +8,9 @@ from pydantic import Field, JsonValue
 from keytoll_contracts.base import Micros, Model, Time
 
 Status = Literal["active", "past_due", "unpaid", "cancelled", "suspended"]
+# Where a subscriber can choose another tier: in Stripe's portal and by POST /v1/account/tier,
+# by that route alone, or nowhere, because the seller has set or planned something.
+PlanChanges = Literal["portal", "api", "none"]
 
 
 class Credential(Model):
@@ -44,6 +47,7 @@ class AccountGrant(Model):
     limits: Limits
     entitlements: dict[str, JsonValue]
     spend_cap_micros: Micros | None = None
+    plan_changes: PlanChanges = Field("portal", description="Where another tier can be chosen.")
 
 
 class Grants(Model):

@@ -34,6 +34,9 @@ class AccountView(Model):
     grant: AccountGrant
     assigned: bool = Field(description="An operator chose the tier.")
     subscription: Subscription | None = None
+    signup_disowned_at: Time | None = Field(
+        None, description="When the owner said that a stranger made the card signup."
+    )
 
 
 class Identity(Model):

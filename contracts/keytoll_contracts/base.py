@@ -77,6 +77,7 @@ class Refusal(Model):
     code: str = Field(description="An `error` of the HTTP API.")
     message: str | None = None
     field: str | None = None
+    sealed_url: Sealed | None = Field(None, description="A page on which the caller can pay.")
 
 
 class Reply(Model):

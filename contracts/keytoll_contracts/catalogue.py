@@ -1,14 +1,26 @@
 """Every message, and the queue that carries it."""
 
-from keytoll_contracts import accounts, billing, gateway, keys, notifier, rolling, sign_in, support
+from keytoll_contracts import (
+    accounts,
+    billing,
+    gateway,
+    keys,
+    notifier,
+    operator_notices,
+    rolling,
+    sign_in,
+    support,
+)
 from keytoll_contracts.base import Command, Event, Message
 
 COMMANDS_EXCHANGE = "keytoll.commands"
 EVENTS_EXCHANGE = "keytoll.events"
 
+_MODULES = (accounts, billing, gateway, keys, notifier, operator_notices, rolling, sign_in, support)
+
 MESSAGES: dict[str, type[Message]] = {
     kind.TYPE: kind
-    for module in (accounts, billing, gateway, keys, notifier, rolling, sign_in, support)
+    for module in _MODULES
     for kind in vars(module).values()
     if isinstance(kind, type) and issubclass(kind, Message) and hasattr(kind, "TYPE")
 }

@@ -29,11 +29,20 @@ class QuotaLevel(Model):
     limit: int
 
 
+class SpendCapInForce(Model):
+    """The spend cap under which a month's latest call of overage was let through."""
+
+    month: date = Field(description="Its first day.")
+    micros: Micros | None = Field(None, description="Null if there was no cap.")
+    at: Time = Field(description="When that call came.")
+
+
 class AccountTallies(Model):
     account_id: str
     tallies: list[Tally]
     levels: list[QuotaLevel] = Field([], description="Quotas that are at least 80% used.")
     keys_used: dict[str, Time] = Field({}, description="When each key was last let through.")
+    spend_caps: list[SpendCapInForce] = []
 
 
 class UsageCounted(Event):

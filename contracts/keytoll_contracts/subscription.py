@@ -4,7 +4,10 @@ from typing import Literal
 
 from pydantic import Field
 
+from keytoll_contracts.access import PlanChanges
 from keytoll_contracts.base import Micros, Model, Time
+
+Interval = Literal["day", "week", "month", "year"]
 
 
 class Origin(Model):
@@ -27,3 +30,6 @@ class Subscription(Model):
     grace_until: Time | None = None
     cancel_at: Time | None = None
     next_tier: str | None = Field(None, description="Takes over at the period's end.")
+    interval: Interval = Field("month", description="The price pays for `interval_count` of these.")
+    interval_count: int = 1
+    plan_changes: PlanChanges = Field("portal", description="Where another tier can be chosen.")

@@ -5,6 +5,7 @@ from contextlib import AbstractAsyncContextManager
 from weakref import WeakValueDictionary
 
 from keytoll_billing.intake import UsageIntake
+from keytoll_billing.notices.records import NoticeRepository
 from keytoll_billing.records import Accrual, Checkout, Claim, Customer, Entry, Round, StripeEvent
 from keytoll_billing.stripe_api import Stripe
 from keytoll_billing.turns import SharedTurn
@@ -31,6 +32,7 @@ class App:
         self.customers = store.collection(Customer)
         self.events = store.collection(StripeEvent)
         self.ledger = store.collection(Entry)
+        self.notices = NoticeRepository(store)
         self.rounds = store.collection(Round)
 
     def lease(self, account_id: str) -> AbstractAsyncContextManager[Lease]:

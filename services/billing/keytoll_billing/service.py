@@ -19,6 +19,7 @@ from keytoll_billing import (
     usage,
 )
 from keytoll_billing.app import App
+from keytoll_billing.notices import handlers as notices
 from keytoll_billing.stripe_api import Connection, Stripe
 from keytoll_billing.turnstile import Turnstile
 from keytoll_chassis import jobs
@@ -53,6 +54,7 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
                 erasure,
                 events,
                 imports,
+                notices,
                 portal,
                 reconcile,
                 settlements,

@@ -1,0 +1,1 @@
+"""What billing cannot decide, kept for an operator until it is mended or marked as done."""
