@@ -4,7 +4,7 @@ from datetime import datetime
 
 from keytoll_accounts.records import NEVER, Account, Key, Plan
 from keytoll_chassis.config import Config
-from keytoll_contracts.access import AccountGrant, KeyGrant, Status
+from keytoll_contracts.access import AccountGrant, KeyGrant, PlanChanges, Status
 from keytoll_contracts.accounts import AccountView
 from keytoll_contracts.keys import KeyView
 
@@ -24,6 +24,15 @@ def status_of(account: Account) -> Status:
     return account.subscription.status
 
 
+def plan_changes_of(account: Account) -> PlanChanges:
+    paid = account.subscription
+    if paid is None:
+        return "portal"
+    if account.assignment and paid.status != "cancelled":
+        return "none"  # a change in Stripe would be charged, and the assigned tier would stay
+    return paid.plan_changes
+
+
 def plan_of(account: Account, config: Config) -> Plan:
     tier = config.tiers.get(tier_of(account))
     return Plan(limits=tier.limits, entitlements=tier.entitlements) if tier else account.last_plan
@@ -41,6 +50,7 @@ def account_grant(account: Account, config: Config) -> AccountGrant:
         limits=plan.limits.model_copy(update=account.own_limits.model_dump(exclude_none=True)),
         entitlements=plan.entitlements,
         spend_cap_micros=account.spend_cap_micros,
+        plan_changes=plan_changes_of(account),
     )
 
 

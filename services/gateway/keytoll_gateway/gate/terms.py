@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-from keytoll_contracts.access import AccountGrant
+from keytoll_contracts.access import AccountGrant, PlanChanges
 from keytoll_gateway.gate import periods
 from keytoll_gateway.gate.lines import Lines
 
@@ -22,6 +22,7 @@ class Terms:
     burst: int = 0
     price: int | None = None
     cap: int | None = None
+    plan_changes: PlanChanges = "portal"
 
     @cached_property
     def lines(self) -> Lines:
@@ -57,6 +58,7 @@ def write_terms(grant: AccountGrant) -> str:
         "burst": limits.burst or limits.rpm,
         "price": limits.overage_micros,
         "cap": grant.spend_cap_micros,
+        "plan_changes": grant.plan_changes,
     }
     # Left out, because Lua reads JSON's null as true.
     return compact({name: value for name, value in fields.items() if value is not None})
