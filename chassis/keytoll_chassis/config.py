@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field, ValidationError, field_validator, model_v
 from pydantic_core import ErrorDetails
 
 from keytoll_chassis import policy
-from keytoll_chassis.errors import ConfigError
+from keytoll_chassis.errors import ConfigError, Refused
 from keytoll_chassis.plans import KeyStyle, Name, RouteRule, Table, Tier
 from keytoll_chassis.text import decode_text
 
@@ -75,6 +75,25 @@ class Config(Table):
     @property
     def checkout_tiers(self) -> list[str]:
         return [name for name in self.self_serve_tiers if self.tiers[name].price]
+
+    def require_tier(self, tier: str, offered: list[str]) -> None:
+        """Refuses a customer's choice of any other tier, and says why."""
+        if tier in offered:
+            return
+        if tier not in self.tiers:
+            cause = "Unknown tier"
+        elif not self.tiers[tier].self_serve:
+            cause = "This tier is not self-serve"
+        else:
+            cause = "This tier is free, and needs no checkout"
+        message = f"tier: {cause}. Choose from: {', '.join(offered)}."
+        raise Refused("validation_error", message, "tier")
+
+    def is_downgrade(self, old: str, new: str) -> bool:
+        """A move to a cheaper tier. A tier that has left the file has no price to compare."""
+        if old not in self.tiers or new not in self.tiers:
+            return False
+        return self.tiers[new].price < self.tiers[old].price
 
 
 def load_config(

@@ -26,6 +26,8 @@ async def change_tier(app: App, request: ChangeTier) -> TierChange:
         if reply := await app.outcomes.concluded():  # another try of it ended meanwhile
             return unwrap(request, reply)
         reading = await subscriptions.refresh(app, held)
+        if reading.live is None or reading.live.tier != request.tier:  # one may stay on any tier
+            app.config.require_tier(request.tier, app.config.self_serve_tiers)
         outcome: Literal["changed", "scheduled", "restarted", "unchanged"]
         if reading.live is None:
             await _restart(app, held, request.tier)

@@ -14,7 +14,7 @@ from keytoll_gateway import visits
 from keytoll_gateway.actions import Standing
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.routes.errors import CHANGE, errors
-from keytoll_gateway.routes.fields import Body, TierName, require_tier
+from keytoll_gateway.routes.fields import Body, TierName
 from keytoll_gateway.visits import Caller, ThisVisit
 
 router = APIRouter(tags=["Billing"], dependencies=[*visits.KEY_OR_SESSION, *visits.IDEMPOTENT])
@@ -64,7 +64,6 @@ async def change_tier(visit: ThisVisit, caller: Caller, body: TierChangeBody) ->
 
     An upgrade is charged and takes effect now. A downgrade waits for the period's end.
     """
-    require_tier(visit.config, body.tier, visit.config.self_serve_tiers)
     try:
         change = await visit.change(ChangeTier(credential=caller, tier=body.tier))
     except Problem as problem:

@@ -7,7 +7,6 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstra
 
 from keytoll_chassis.addresses import canonical_email
 from keytoll_chassis.config import Config
-from keytoll_gateway.problems import Problem
 
 
 def _one_line(text: str) -> str:
@@ -35,12 +34,4 @@ class Body(BaseModel):
 
 
 def require_tier(config: Config, tier: str, offered: list[str]) -> None:
-    if tier in offered:
-        return
-    if tier not in config.tiers:
-        cause = "Unknown tier"
-    elif not config.tiers[tier].self_serve:
-        cause = "This tier is not self-serve"
-    else:
-        cause = "This tier is free, and needs no checkout"
-    raise Problem("validation_error", f"tier: {cause}. Choose from: {', '.join(offered)}.", "tier")
+    config.require_tier(tier, offered)
