@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from motor.motor_asyncio import AsyncIOMotorClient, AsyncIOMotorClientSession
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, PrivateAttr
 from pymongo import IndexModel, ReturnDocument
 from pymongo.errors import (
     ConfigurationError,
@@ -21,6 +21,7 @@ from pymongo.errors import (
 from pymongo.read_concern import ReadConcern
 
 from keytoll_chassis.errors import ConfigError
+from keytoll_chassis.unknown_fields import with_unknown_fields
 
 Document = Mapping[str, Any]
 Order = Sequence[tuple[str, int]]
@@ -36,20 +37,32 @@ _session: ContextVar[AsyncIOMotorClientSession | None] = ContextVar("session", d
 
 
 class Record(BaseModel):
-    """A document, whose `_id` is `id` here. Queries say `_id`."""
+    """A document, whose `_id` is `id` here. Queries say `_id`.
+
+    A record that was read, and any copy of it, writes back the stored fields that its model does
+    not have, because a newer release may be using them. They are in no dump and no message.
+    """
 
     model_config = ConfigDict(extra="ignore")
     COLLECTION: ClassVar[str]
     INDEXES: ClassVar[Sequence[IndexModel]] = ()
 
     id: str
+    _stored: Document | None = PrivateAttr(None)
 
     @classmethod
     def from_document(cls, document: Document) -> Self:
-        return cls.model_validate({**document, "id": document["_id"]})
+        record = cls.model_validate({**document, "id": document["_id"]})
+        record._stored = document
+        return record
 
     def to_document(self) -> dict[str, Any]:
-        return {"_id": self.id, **self.model_dump(exclude={"id"})}
+        fields = with_unknown_fields(self, self.model_dump(exclude={"id"}), self._stored)
+        return {**fields, "_id": self.id}
+
+    def __eq__(self, other: object) -> bool:
+        # Pydantic would compare `_stored` too.
+        return type(other) is type(self) and dict(self) == dict(other)
 
 
 def expiring(field: str) -> IndexModel:

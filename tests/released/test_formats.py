@@ -23,6 +23,8 @@ from tests.waiting import wait_for
 
 FORMATS = sorted(Path(__file__).parent.glob("format-*"))
 assert FORMATS
+# Written only to make two transactions on one account conflict.
+NEVER_READ = {"keytoll_accounts.accounts.turn"}
 
 
 def lines(folder, name):
@@ -101,18 +103,58 @@ def test_messages_are_read_and_those_that_may_be_queued_are_handled(old):
                     wait_for(lambda s=service, e=envelope: fates(old, s, e.id) == ["handled"])
 
 
-def test_every_document_is_still_there_and_fits_its_model(old):
+def model_of(name):
     for service in ("accounts", "billing", "notifier"):
         importlib.import_module(f"keytoll_{service}.service")
     importlib.import_module("keytoll_ops.dead_letters.records")
+    database, collection = name.split(".")
+    (model,) = (
+        kind
+        for kind in Record.__subclasses__()
+        if collection == kind.COLLECTION
+        and kind.__module__.startswith((database, "keytoll_chassis"))
+    )
+    return model
+
+
+def test_every_document_is_still_there_and_fits_its_model(old):
     recorded = Counter(json.loads(line)[0] for line in lines(old.folder, "mongodb.jsonl"))
     for name, count in recorded.items():
         database, collection = name.split(".")
-        (model,) = (
-            kind
-            for kind in Record.__subclasses__()
-            if collection == kind.COLLECTION
-            and kind.__module__.startswith((database, "keytoll_chassis"))
-        )
+        model = model_of(name)
         found = [model.from_document(each) for each in old.mongo[database][collection].find()]
         assert len(found) >= count or collection in ("outbox", "leases"), name
+
+
+def paths(value, prefix):
+    """The dotted name of every key, at every depth."""
+    found = set()
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            found |= {f"{prefix}.{key}"} | paths(inner, f"{prefix}.{key}")
+    elif isinstance(value, list):
+        for inner in value:
+            found |= paths(inner, prefix)
+    return found
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_every_stored_key_is_still_a_field(folder):
+    # A renamed field would pass validation: the old key is ignored, and the new has a default.
+    unread = set()
+    for line in lines(folder, "mongodb.jsonl"):
+        name, document = json_util.loads(line, json_options=json_util.JSONOptions(tz_aware=True))
+        read = model_of(name).from_document(document).model_dump()
+        unread |= paths(document, name) - paths(read, name) - {f"{name}._id"}
+    assert unread <= NEVER_READ
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+def test_every_key_of_a_message_is_still_a_field(folder):
+    unread = set()
+    for line in lines(folder, "messages.jsonl"):
+        envelope = Envelope.model_validate_json(line)
+        message = catalogue.MESSAGES[envelope.type].model_validate(envelope.data)
+        read = {**envelope.model_dump(mode="json"), "data": message.model_dump(mode="json")}
+        unread |= paths(json.loads(line), envelope.type) - paths(read, envelope.type)
+    assert unread == set()
