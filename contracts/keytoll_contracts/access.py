@@ -67,3 +67,8 @@ class Usage(Model):
     quota_calls: int = Field(0, description="Made under a monthly quota, overage included.")
     overage_calls: int = 0
     overage_micros: Micros = 0
+
+    @property
+    def quota_used(self) -> int:
+        """A call that is paid as overage uses no quota."""
+        return self.quota_calls - self.overage_calls

@@ -132,8 +132,10 @@ class History(RuleBasedStateMachine):
         tier = does.gates_tier(self.customer)
         if tier != 402 and QUOTAS[tier]:
             quota, price = QUOTAS[tier]
-            self.quota_calls += 1
-            self.cents += price if self.quota_calls > quota else 0
+            if self.quota_calls < quota:
+                self.quota_calls += 1
+            else:
+                self.cents += price
         return tier
 
     def has_been_billed_the_independent_sum(self):

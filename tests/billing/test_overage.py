@@ -78,7 +78,7 @@ def test_each_call_has_the_price_of_its_moment_and_fractions_carry(stack):
     customer = on_tier(stack, "tiny")
     use(customer, 5 + 3)
     change_tier(customer, "tiny_plus")
-    use(customer, 2 + 7)  # the month's count carries, so two are left of the larger quota
+    use(customer, 5 + 7)  # the five within the old quota carry, and its overage does not
     renew_and_wait(customer)
     assert billed(customer) == [13]  # 3 x 4 + 7 x 0.25
     use(customer, 1)

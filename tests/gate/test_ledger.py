@@ -249,3 +249,72 @@ async def test_a_sweep_reports_every_account_in_bounded_messages(account, redis)
     await account.reports.everything()
     assert [len(ids) for ids in messages] == [100, 30]
     assert {*messages[0], *messages[1]} == {one.id for one in crowd}
+
+
+async def test_a_call_paid_as_overage_uses_no_quota(account, redis):
+    await account.grant(monthly_calls=10, overage_micros=7)
+    await account.admitted(30)
+    await account.grant(monthly_calls=50, overage_micros=7)
+    await account.admitted(30)
+    durable = await account.reported()
+    assert durable.overage_calls == 20
+    assert [(level.used, level.limit) for level in account.sent[-1].levels] == [(40, 50)]
+    await redis.flushdb()
+    await account.grant(monthly_calls=50, usage=[durable])
+    assert await account.admitted(30) == 10
+    assert refusal(await account.call()).usage == {"limit": 50, "used": 50}
+
+
+async def test_a_failed_call_forgives_only_the_overage_that_it_caused(account):
+    await account.grant(monthly_calls=1, overage_micros=7)
+    await account.admitted(4)
+    await account.grant(monthly_calls=3, overage_micros=7)
+    first, last = await account.call(), await account.call()
+    await account.give_back(last)
+    usage = await account.usage()
+    assert (usage.quota_used, usage.overage_calls) == (2, 3)
+    await account.admitted(2)
+    await account.grant(monthly_calls=9, overage_micros=5)
+    await account.give_back(first)
+    usage = await account.usage()
+    assert (usage.quota_used, usage.overage_calls, usage.overage_micros) == (3, 3, 21)
+    assert await account.reported() == usage
+
+
+async def test_a_failed_call_forgives_no_overage_past_a_quota_that_was_lowered(account):
+    await account.grant(monthly_calls=9, overage_micros=7)
+    await account.admitted(4)
+    failing = await account.call()
+    await account.grant(monthly_calls=2, overage_micros=7)
+    await account.call()
+    await account.give_back(failing)
+    assert (await account.usage()).overage_calls == 1
+
+
+async def test_a_month_is_reported_with_the_cap_of_its_latest_overage(account):
+    async def caps():
+        await account.reports.everything()
+        return {cap.month.month: (cap.micros, cap.at) for cap in account.sent[-1].spend_caps}
+
+    async def call_under(cap):
+        await account.grant(monthly_calls=1, overage_micros=7, fields={"spend_cap_micros": cap})
+        await account.call()
+
+    account.now = earlier = LAST_SECOND - timedelta(hours=1)
+    await call_under(20)
+    assert await caps() == {}
+    await call_under(20)
+    account.now = LAST_SECOND
+    await call_under(0)  # refused, so a cap cannot undo what has been run up
+    assert await caps() == {2: (20, earlier)}
+    await call_under(None)
+    assert await caps() == {2: (None, LAST_SECOND)}
+
+    account.now += timedelta(days=1)
+    await account.call()
+    await call_under(14)
+    assert await caps() == {2: (None, LAST_SECOND), 3: (14, account.now)}
+    assert {tally.day.month for tally in account.sent[-1].tallies} == {2, 3}
+    await call_under(14)
+    assert await caps() == {3: (14, account.now)}
+    assert {tally.day.month for tally in account.sent[-1].tallies} == {3}

@@ -173,3 +173,14 @@ def test_the_check_counts_and_names_the_caller(stack, customer):
     for target in ("v1/reports", "/v1/public/../brands"):
         answer = customer.api.get("/gate/check", headers={"X-Forwarded-Uri": target})
         assert_problem(answer, 400, "bad_request")
+
+
+def test_calls_paid_as_overage_leave_a_larger_quota_whole(stack):
+    customer = made_by_operator(stack, "tiny_plus")
+    statuses(customer.api, 30)
+    customer.set_limits(monthly_calls=50)
+    statuses(customer.api, 29)
+    assert customer.api.get("/gate/check").headers["ratelimit"].startswith('"month";r=10;')
+    usage = customer.api.get("/auth/me").json()["usage"]
+    assert (usage["calls_this_month"], usage["quota_calls"], usage["overage_calls"]) == (60, 40, 20)
+    assert 'value="40" max="50"' in customer.browser.get("/dashboard", follow_redirects=True).text

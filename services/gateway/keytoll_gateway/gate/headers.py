@@ -35,7 +35,7 @@ def limit_lines(verdict: Verdict, terms: Terms) -> Lines:
         states.append(b'"day";r=%d;t=%d' % (left, seconds))
         limits.append((left, -seconds, terms.daily))
     if terms.monthly is not None:
-        left = terms.monthly - verdict.quota_calls if verdict.quota_calls < terms.monthly else 0
+        left = terms.monthly - verdict.quota_used if verdict.quota_used < terms.monthly else 0
         seconds = next_month(verdict)
         states.append(b'"month";r=%d;t=%d' % (left, seconds))
         # A quota with an overage price stops no one, so a client must not wait for its reset.

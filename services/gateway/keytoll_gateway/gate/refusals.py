@@ -35,7 +35,7 @@ def refusal(verdict: Verdict, scope: str = "", terms: Terms | None = None) -> Pr
     elif code == "tier_limit_exceeded":
         problem.usage = {"limit": terms.daily, "used": verdict.day_calls}
     elif code == "quota_exceeded":
-        problem.usage = {"limit": terms.monthly, "used": verdict.quota_calls}
+        problem.usage = {"limit": terms.monthly, "used": verdict.quota_used}
         problem.retry_after = next_month(verdict)
     elif code == "spend_cap_reached":
         cap, spent = format_micros(terms.cap or 0), format_micros(verdict.spent)

@@ -17,6 +17,7 @@ _PER_MESSAGE = 100
 # A call that began before midnight can be given back for this long after it.
 _KEEP_TALLY_MS = 3_600_000
 _KEEP_KEY_USE_MS = 300_000
+_NO_CAP = -1  # as in admit.lua
 
 
 class Reports:
@@ -64,7 +65,7 @@ def _account(row: Row, now: int, old: list[Old]) -> dict[str, Any]:
     account_id, fields = raw_id.decode(), dict(zip(flat[::2], flat[1::2], strict=True))
     # Never the account's own day: a tally that began again from zero would hide calls.
     closed_before = min(counters[0], (now - _KEEP_TALLY_MS) // periods.DAY_MS)
-    tallies, keys_used = [], {}
+    tallies, keys_used, spend_caps = [], {}, []
     for name, value in fields.items():
         if name.startswith(b"counted:"):
             _, day, kind, price = name.decode().split(":")
@@ -86,16 +87,34 @@ def _account(row: Row, now: int, old: list[Old]) -> dict[str, Any]:
             keys_used[name.removeprefix(b"used:")] = int(value) / 1000
             if int(value) < now - _KEEP_KEY_USE_MS:
                 old.append((account_id, [name], [int(value)]))
-    levels = _levels(read_terms(fields[b"terms"]), *counters)
-    return {"account_id": account_id, "tallies": tallies, "levels": levels, "keys_used": keys_used}
+        elif name.startswith(b"cap:"):
+            month, cap = int(name.removeprefix(b"cap:")), int(value)
+            at_name = b"cap_at:%d" % month
+            at = int(fields[at_name])
+            spend_caps.append(
+                {
+                    "month": periods.to_date(month),
+                    "micros": None if cap == _NO_CAP else cap,
+                    "at": at / 1000,
+                }
+            )
+            if periods.month_after(month) <= closed_before:  # with the month's last tallies
+                old.append((account_id, [name, at_name], [cap, at]))
+    return {
+        "account_id": account_id,
+        "tallies": tallies,
+        "levels": _levels(read_terms(fields[b"terms"]), *counters),
+        "keys_used": keys_used,
+        "spend_caps": spend_caps,
+    }
 
 
-def _levels(terms: Terms, day: int, day_calls: int, quota_calls: int) -> list[dict[str, Any]]:
+def _levels(terms: Terms, day: int, day_calls: int, quota_used: int) -> list[dict[str, Any]]:
     return [
         {"quota": quota, "period": periods.to_date(period), "used": used, "limit": limit}
         for quota, period, used, limit in (
             ("day", day, day_calls, terms.daily),
-            ("month", periods.month_of(day), quota_calls, terms.monthly),
+            ("month", periods.month_of(day), quota_used, terms.monthly),
         )
         if limit and used * 5 >= limit * 4
     ]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from keytoll_gateway.gate.terms import Terms, read_terms
 
 EVERY_SCOPE = b'["*"]'
-_NUMBERS = struct.Struct("<9q")
+_NUMBERS = struct.Struct("<10q")
 
 
 class Verdict(NamedTuple):
@@ -18,7 +18,8 @@ class Verdict(NamedTuple):
     now: int = 0
     day: int = 0
     day_calls: int = 0
-    quota_calls: int = 0
+    quota_used: int = 0
+    overage_calls: int = 0
     spent: int = 0
     drawn: int = 0
     over: int = 0
@@ -48,5 +49,6 @@ def receipt(verdict: Verdict, terms: Terms, cost: int) -> dict[str, Any]:
         "cost": cost,
         "under_quota": terms.monthly is not None,
         "over": verdict.over,
+        "earlier_overage": verdict.overage_calls - verdict.over,
         "price": terms.price or 0,
     }

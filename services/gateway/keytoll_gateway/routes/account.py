@@ -45,7 +45,7 @@ def limits_body(limits: Limits) -> LimitsBody:
 class UsageSummary(BaseModel):
     calls_today: int
     calls_this_month: int
-    quota_calls: int = Field(description="This month's calls that count against monthly_calls.")
+    quota_calls: int = Field(description="How much of monthly_calls is used. Overage uses none.")
     overage_calls: int
     overage_amount: str
 
@@ -97,7 +97,7 @@ async def read_me(visit: ThisVisit) -> Me:
         usage=UsageSummary(
             calls_today=usage.day_calls,
             calls_this_month=usage.month_calls,
-            quota_calls=usage.quota_calls,
+            quota_calls=usage.quota_used,
             overage_calls=usage.overage_calls,
             overage_amount=format_micros(usage.overage_micros),
         ),

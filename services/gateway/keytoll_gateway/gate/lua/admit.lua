@@ -56,15 +56,17 @@ local function count(account, c, terms, cost, over)
   if over > 0 then
     c.overage_calls, c.spent = c.overage_calls + over, c.spent + over * terms.price
     call('HINCRBY', account, 'counted:' .. tally(c.day, 'overage', terms.price), over)
+    -- Billing bounds the month by this, in case Redis loses `spent` and lets more through.
+    call('HSET', account, 'cap:' .. c.month, terms.cap or -1, 'cap_at:' .. c.month, ARGV[1])
   end
 end
 
 -- The fields of Verdict, in verdicts.py. One string costs Redis far less than a list does.
-local VERDICT = '<i8i8i8i8i8i8i8i8i8sssssc0'
+local VERDICT = '<i8i8i8i8i8i8i8i8i8i8sssssc0'
 
 local function uncounted(outcome, stale, account_id)
   return struct.pack(
-    VERDICT, stale or 0, 0, now, 0, 0, 0, 0, 0, 0, outcome, account_id or '', '', '', '', '')
+    VERDICT, stale or 0, 0, now, 0, 0, 0, 0, 0, 0, 0, outcome, account_id or '', '', '', '', '')
 end
 
 local function decide(key, grant, purpose, cost, scope)
@@ -104,7 +106,7 @@ local function decide(key, grant, purpose, cost, scope)
       refill(c, terms)
     end
     if terms.monthly then
-      over = min(cost, max(0, c.quota_calls + cost - terms.monthly))
+      over = min(cost, max(0, quota_used(c) + cost - terms.monthly))
     end
     refusal = exhausted(c, terms, cost, over)
   end
@@ -114,8 +116,8 @@ local function decide(key, grant, purpose, cost, scope)
     changed[#changed + 1] = account_id
   end
   return struct.pack(
-    VERDICT, stale, ends_at, now, c.day, c.day_calls, c.quota_calls, c.spent, c.drawn, over,
-    refusal or 'admitted', account_id, key_id, scopes, life, text)
+    VERDICT, stale, ends_at, now, c.day, c.day_calls, quota_used(c), c.overage_calls, c.spent,
+    c.drawn, over, refusal or 'admitted', account_id, key_id, scopes, life, text)
 end
 
 local keys, verdicts = {}, {}

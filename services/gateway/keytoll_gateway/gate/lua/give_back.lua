@@ -36,8 +36,12 @@ local function give_back(receipt)
   if receipt.under_quota then
     take('overage', receipt.price, receipt.over)
     -- While this call held a place in the quota, later ones may have been pushed past it.
-    if terms.monthly and terms.price and receipt.day >= c.month then
-      take('overage', terms.price, c.quota_calls - terms.monthly)
+    -- They move into its place, as far as the quota now has room. Earlier overage stays.
+    if terms.monthly and receipt.day >= c.month then
+      for _, price in ipairs({receipt.price, terms.price}) do
+        local room = terms.monthly - (quota_used(c) - left)
+        take('overage', price, min(room, c.overage_calls - receipt.earlier_overage))
+      end
     end
     take('quota', 0, left)
   else

@@ -16,7 +16,7 @@ for i, account_id in ipairs(call('SRANDMEMBER', REPORTING, input.size)) do
   accounts[i] = {account_id, {}, {}}
   if counters then
     local c = unpacked(counters)
-    accounts[i] = {account_id, call('HGETALL', account), {c.day, c.day_calls, c.quota_calls}}
+    accounts[i] = {account_id, call('HGETALL', account), {c.day, c.day_calls, quota_used(c)}}
   end
 end
 return {sweep, accounts}
