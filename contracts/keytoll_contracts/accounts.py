@@ -43,6 +43,9 @@ class Identity(Model):
     account: AccountView
     key_prefix: str | None = Field(None, description="Of the caller's key, or else the newest.")
     unproven_keys: int = 0
+    signup_review_due: bool = Field(
+        False, description="The owner has yet to say whether the card signup was theirs."
+    )
 
 
 class Identify(Request[Identity]):

@@ -85,7 +85,7 @@ class RevokeKey(Request[ChangedKeys]):
 
 
 class ReviewKeys(Request[ChangedKeys]):
-    """Keep or revoke every unproven key. For a signed-in owner only."""
+    """Keep every unproven key, or revoke them and disown the card signup. For a session only."""
 
     TYPE = "accounts.review_keys.v1"
     credential: Credential

@@ -2,6 +2,8 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from keytoll_contracts.access import Credential
 from keytoll_contracts.base import Done, Model, Request, Sealed, Time
 
@@ -33,6 +35,9 @@ class Session(Model):
     expires_at: Time
     destination: Destination
     unproven_keys: int
+    signup_review_due: bool = Field(
+        False, description="The owner has yet to say whether the card signup was theirs."
+    )
 
 
 class SignIn(Request[Session]):

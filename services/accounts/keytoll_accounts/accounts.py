@@ -69,6 +69,7 @@ async def identify(app: App, request: Identify) -> Identity:
         account=standing.account_view(caller.account, app.config),
         key_prefix=shown.prefix if shown else None,
         unproven_keys=sum(key.unproven for key in live),
+        signup_review_due=caller.account.signup_review_due,
     )
 
 

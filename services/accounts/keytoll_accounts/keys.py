@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from keytoll_accounts import audit, callers, keyring, standing
+from keytoll_accounts import accounts, audit, callers, keyring, standing
 from keytoll_accounts.app import App
 from keytoll_accounts.callers import Caller
 from keytoll_accounts.keyring import Terms
@@ -96,6 +96,10 @@ async def revoke_key(app: App, request: RevokeKey) -> ChangedKeys:
     if key.revoked_at:
         # The first answer may have been lost before the gate was told.
         return ChangedKeys(grants=Grants(keys=[standing.key_grant(key)]))
+    if caller.key is None:
+        unproven = await keyring.unproven_keys(app, caller.account)
+        if [each.id for each in unproven] == [key.id]:
+            await _disown_signup(app, caller)
     grants = await keyring.revoke(app, caller.account, caller.actor, key)
     keyring.tell_owner(app, caller.account, caller.actor, "key_revoked", key)
     return ChangedKeys(grants=grants)
@@ -112,7 +116,10 @@ async def review_keys(app: App, request: ReviewKeys) -> ChangedKeys:
     if request.decision == "keep":
         kept = {"_id": {"$in": [key.id for key in keys]}}
         await app.keys.update_all(kept, {"$set": {"unproven": False}})
+        await app.accounts.update({"_id": account.id}, {"$set": {"signup_review_due": False}})
         return ChangedKeys(grants=Grants())
+    if keys or account.signup_review_due:
+        await _disown_signup(app, caller)
     for key in keys:
         keyring.tell_owner(app, account, caller.actor, "key_revoked", key)
     await keyring.revoke(app, account, caller.actor, *keys)
@@ -120,6 +127,17 @@ async def review_keys(app: App, request: ReviewKeys) -> ChangedKeys:
     since = {"$gt": clock.now() - timedelta(seconds=app.config.gate.refresh_seconds)}
     ended = await app.keys.find({"account_id": account.id, "ends_at": since, "unproven": True})
     return ChangedKeys(grants=Grants(keys=[standing.key_grant(key) for key in ended]))
+
+
+async def _disown_signup(app: App, caller: Caller) -> None:
+    """Billing removes the cards that were saved before this time, so it is set only once."""
+    account = caller.account
+    if account.signup is None or account.signup_disowned_at:
+        return
+    account.signup_disowned_at = clock.now()
+    account.signup_review_due = False
+    await audit.note(app, account, caller.actor, "signup.disowned")
+    await accounts.save(app, account)
 
 
 @handler

@@ -50,6 +50,8 @@ class Account(Record):
     version: int = 0
     proven: bool  # someone has shown that they read this address's mail
     signup: str | None = None  # the card signup that made it
+    signup_review_due: bool = False  # its owner has signed in, and not yet said if that was theirs
+    signup_disowned_at: datetime | None = None  # when they said that it was not
     subscription: Subscription | None = None
     welcomed: list[str] = []  # the latest subscriptions whose start has been acted on
     assignment: Assignment | None = None

@@ -75,7 +75,10 @@ async def sign_in(app: App, request: SignIn) -> Session:
             "This sign-in link is spent, has lapsed, or is for another address. Ask for a new one.",
         )
     await app.tokens.delete({"_id": link.id})
-    await app.accounts.update({"_id": account.id}, {"$set": {"proven": True}})
+    # Asked even if no key of the signup is left, because its card is.
+    review_due = account.signup_review_due or (account.signup is not None and not account.proven)
+    changes = {"proven": True, "signup_review_due": review_due}
+    await app.accounts.update({"_id": account.id}, {"$set": changes})
     token = secrets.token_urlsafe(_TOKEN_BYTES)
     expires_at = now + timedelta(seconds=app.config.sign_in.session_seconds)
     await app.sessions.insert(
@@ -88,6 +91,7 @@ async def sign_in(app: App, request: SignIn) -> Session:
         expires_at=expires_at,
         destination=link.destination,
         unproven_keys=len(await keyring.unproven_keys(app, account)),
+        signup_review_due=review_due,
     )
 
 

@@ -62,6 +62,7 @@ def account_view(account: Account, config: Config) -> AccountView:
         grant=account_grant(account, config),
         assigned=account.assignment is not None,
         subscription=account.subscription,
+        signup_disowned_at=account.signup_disowned_at,
     )
 
 

@@ -44,7 +44,10 @@ async def show(visit: Visit, name: str, build: AccountPage) -> Page:
         credential = await visit.by_session()
         identity = await visit.ask(Identify(credential=credential))
         owner = Owner(visit, credential, identity.account)
-        page = await (review if identity.unproven_keys else build)(owner)
+        if identity.unproven_keys or identity.signup_review_due:
+            page = await review(owner)
+        else:
+            page = await build(owner)
     except Problem as problem:
         if problem.code != "authentication_required":
             raise

@@ -114,7 +114,10 @@ class RevokedKey(BaseModel):
     "/v1/account/api-keys/{key_id}", dependencies=_BY_ANYONE, responses=errors(*CHANGE, "not_found")
 )
 async def revoke_key(visit: ThisVisit, caller: Caller, key_id: str) -> RevokedKey:
-    """End a key at once. Its record stays."""
+    """End a key at once. Its record stays.
+
+    If a signed-in owner revokes the last unproven key, the signup's saved card is removed too.
+    """
     await visit.change(RevokeKey(credential=caller, key_id=key_id))
     return RevokedKey(status="revoked", key_id=key_id)
 
@@ -133,7 +136,10 @@ class Reviewed(BaseModel):
     responses=errors(*CHANGE),
 )
 async def review_keys(visit: ThisVisit, owner: SignedIn, body: ReviewBody) -> Reviewed:
-    """Keep or revoke all the keys that were made before the address was proven."""
+    """Keep or revoke all the keys that were made before the address was proven.
+
+    `revoke` says that the card signup was a stranger's, so the saved card is removed too.
+    """
     await visit.change(ReviewKeys(credential=owner, decision=body.decision))
     return Reviewed(status="kept" if body.decision == "keep" else "revoked")
 

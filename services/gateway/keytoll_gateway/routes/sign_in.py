@@ -79,6 +79,9 @@ class SessionStarted(BaseModel):
     expires_at: datetime
     destination: Literal["dashboard", "portal"] = Field(description="Where the link leads.")
     unproven_keys: int = Field(description="To keep or revoke at POST /v1/account/key-review.")
+    review_due: bool = Field(
+        description="POST /v1/account/key-review is awaited, if only for the card of a signup."
+    )
 
 
 @router.post("/session", responses=errors(*AUTHENTICATED))
@@ -96,7 +99,14 @@ async def sign_in(visit: ThisVisit, body: SessionBody) -> SessionStarted:
     )
     if cookies.SIGN_IN in visit.request.cookies:
         jar.clear(visit.response, cookies.SIGN_IN)
-    return SessionStarted(status="signed_in", **session.model_dump(exclude={"sealed_token"}))
+    return SessionStarted(
+        status="signed_in",
+        account_id=session.account_id,
+        expires_at=session.expires_at,
+        destination=session.destination,
+        unproven_keys=session.unproven_keys,
+        review_due=session.signup_review_due or session.unproven_keys > 0,
+    )
 
 
 class SignedOut(BaseModel):
