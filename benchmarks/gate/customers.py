@@ -47,6 +47,7 @@ class Customers:
             subscribed=True,
             limits=tier.limits,
             entitlements=tier.entitlements,
+            plans_digest=self._config.plans_digest,
         ).model_dump(mode="json")
         self._key = KeyGrant(
             key_id="", account_id="", version=1, digests=[], revoked=False

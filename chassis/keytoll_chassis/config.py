@@ -1,6 +1,8 @@
 """keytoll.toml: reading it, and explaining what is wrong with it."""
 
 import difflib
+import hashlib
+import json
 import re
 import tomllib
 from pathlib import Path
@@ -75,6 +77,15 @@ class Config(Table):
     @property
     def checkout_tiers(self) -> list[str]:
         return [name for name in self.self_serve_tiers if self.tiers[name].price]
+
+    @property
+    def plans_digest(self) -> str:
+        """Changes with any setting that goes into the accounts' limits and entitlements."""
+        plans = {
+            name: [tier.limits.model_dump(), tier.entitlements] for name, tier in self.tiers.items()
+        }
+        text = json.dumps([plans, self.billing.prorate_quota], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
 
     def require_tier(self, tier: str, offered: list[str]) -> None:
         """Refuses a customer's choice of any other tier, and says why."""

@@ -1,7 +1,7 @@
 """The life of a service that has a database: start, consume, and stop without loss."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from contextlib import AbstractAsyncContextManager, suppress
 from dataclasses import dataclass
 from types import ModuleType
@@ -53,6 +53,7 @@ class Wiring:
     replay_guard: ReplayGuard | None = None
     jobs: Sequence[Callable[[], Coroutine[Any, Any, None]]] = ()
     migrations: Sequence[Migration] = ()
+    prepare: Callable[[], Awaitable[None]] | None = None  # before any message; safe to repeat
 
 
 Wire = Callable[[Chassis], AbstractAsyncContextManager[Wiring]]
@@ -86,7 +87,7 @@ async def run(name: str, wire: Wire, settings: Settings, host: str, port: int) -
 
         async with health.internal_port(host, port, checks), bus.running():
             try:
-                await store.open(wiring.migrations)
+                await store.open(wiring.migrations, wiring.prepare)
                 background = [job() for job in wiring.jobs]
                 background.append(jobs.every(15, measure, "measure the outbox"))
                 async with jobs.running(store.outbox.relay(), *background), consumer.running():

@@ -38,13 +38,19 @@ class Store:
         """Ask for each before `open`, which makes its indexes."""
         return self._database.collection(kind)
 
-    async def open(self, migrations: Sequence[Migration] = ()) -> None:
+    async def open(
+        self,
+        migrations: Sequence[Migration] = (),
+        prepare: Callable[[], Awaitable[None]] | None = None,
+    ) -> None:
         """Waits for MongoDB for as long as it takes."""
         while True:
             try:
                 await self._database.require_primary()
                 await self._formats.upgrade(migrations)
                 await self._database.create_indexes()
+                if prepare:
+                    await prepare()
                 self._opened = True
                 return
             except (ConnectionFailure, NotPrimaryError, OperationFailure, Unavailable) as error:

@@ -37,6 +37,13 @@ class KeyGrant(Model):
     scopes: list[str] | None = Field(None, description="Null is every scope.")
 
 
+class ProratedQuota(Model):
+    """Replaces `monthly_calls` for one month, in which the account's tier began or changed."""
+
+    month: date = Field(description="Its first day.")
+    calls: int
+
+
 class AccountGrant(Model):
     account_id: str
     version: int
@@ -48,6 +55,15 @@ class AccountGrant(Model):
     entitlements: dict[str, JsonValue]
     spend_cap_micros: Micros | None = None
     plan_changes: PlanChanges = Field("portal", description="Where another tier can be chosen.")
+    prorated_quota: ProratedQuota | None = None
+    plans_digest: str | None = Field(None, description="Of the plans that it was made from.")
+
+    def limits_on(self, day: date) -> Limits:
+        """`limits`, with the quota of that day's month."""
+        prorated = self.prorated_quota
+        if prorated and prorated.month == day.replace(day=1):
+            return self.limits.model_copy(update={"monthly_calls": prorated.calls})
+        return self.limits
 
 
 class Grants(Model):

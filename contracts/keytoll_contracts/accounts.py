@@ -107,6 +107,7 @@ class NoteRefusedSignup(Command):
 class ChangedAccount(Model):
     account: AccountView
     grants: Grants
+    ended_limits: list[str] = Field([], description="Own limits that ended with the old tier.")
 
 
 class SetSpendCap(Request[ChangedAccount]):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from keytoll_chassis import clock
 from keytoll_chassis.money import format_micros
 from keytoll_contracts.accounts import AccountView, AuditEntry
 from keytoll_contracts.keys import KeyView
@@ -24,7 +25,7 @@ def summary(view: AccountView) -> dict[str, Any]:
         "status": grant.status,
         "assigned": view.assigned,
         "created_at": view.created_at,
-        "limits": grant.limits.model_dump(exclude={"overage_micros"})
+        "limits": grant.limits_on(clock.now().date()).model_dump(exclude={"overage_micros"})
         | {"overage": None if price is None else format_micros(price)},
         "spend_cap": None if cap is None else format_micros(cap),
         "entitlements": grant.entitlements,
@@ -40,13 +41,16 @@ def account_row(view: AccountView) -> tuple[object, ...]:
 def account_fields(view: AccountView) -> dict[str, object]:
     facts, paid = summary(view), view.subscription
     limits = (f"{name} {value}" for name, value in facts["limits"].items() if value is not None)
+    limits_text = ", ".join(limits) or "none"
+    if view.grant.prorated_quota:
+        limits_text += f" (prorated; a whole month has {view.grant.limits.monthly_calls} calls)"
     return {
         "Account": facts["account_id"],
         "Address": view.email,
         "Name": view.name,
         "Tier": facts["tier"] + (" (assigned)" if view.assigned else ""),
         "Status": facts["status"],
-        "Limits": ", ".join(limits) or "none",
+        "Limits": limits_text,
         "Spend cap": facts["spend_cap"],
         "Subscription": paid and f"{paid.subscription_id}: {paid.status} on {paid.tier}",
         "Since": view.created_at,

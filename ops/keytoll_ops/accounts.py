@@ -13,7 +13,7 @@ from keytoll_chassis.addresses import canonical_email
 from keytoll_chassis.money import to_micros
 from keytoll_chassis.plans import MAX_CALLS
 from keytoll_contracts.access import Limits
-from keytoll_contracts.accounts import AccountView
+from keytoll_contracts.accounts import AccountView, ChangedAccount
 from keytoll_contracts.support import (
     CreateAccount,
     ListAccounts,
@@ -159,7 +159,10 @@ def set_account(
     as_json: AsJson = False,
     directory: SandboxDir = None,
 ) -> None:
-    """Assign a tier, limits of the account's own, or an overage price."""
+    """Assign a tier, limits of the account's own, or an overage price.
+
+    Own limits end when the account leaves the tier that they were set on.
+    """
     limits = Limits(
         daily_calls=daily_calls,
         monthly_calls=monthly_calls,
@@ -178,7 +181,12 @@ def set_account(
         limits=limits,
         lift_limits=lift_limits,
     )
-    _change(request, "The change is stored", as_json, directory)
+    changed = _change(request, "The change is stored", as_json, directory)
+    if changed.ended_limits:
+        names = ", ".join(name.removesuffix("_micros") for name in changed.ended_limits)
+        display.warn(f"The limits that were set on the old tier have ended: {names}.")
+    if limits != Limits():
+        display.warn(f"These limits end when the account leaves {changed.account.grant.tier}.")
 
 
 @app.command()
@@ -201,17 +209,18 @@ def resume(
 
 def _change(
     request: SetAccount | SetSuspension, stored: str, as_json: bool, directory: Path | None
-) -> None:
-    async def change(bus: "Bus") -> AccountView:
+) -> ChangedAccount:
+    async def change(bus: "Bus") -> ChangedAccount:
         changed = await ask(bus, request)
         await enforce(bus, changed.grants, stored)
-        return changed.account
+        return changed
 
-    view = on_bus(directory, change)
+    changed = on_bus(directory, change)
     if as_json:
-        display.print_json(views.summary(view))
+        display.print_json(views.summary(changed.account))
     else:
-        display.print_fields(views.account_fields(view))
+        display.print_fields(views.account_fields(changed.account))
+    return changed
 
 
 @app.command()

@@ -1,7 +1,10 @@
+import re
 from datetime import UTC, datetime, timedelta
 
-from keytoll_contracts.gateway import AccountTallies, Tally, UsageCounted
+from keytoll_accounts.quota_mail import MAX_MAILS
+from keytoll_contracts.gateway import AccountTallies, QuotaLevel, Tally, UsageCounted
 from keytoll_contracts.keys import FindGrants
+from keytoll_contracts.support import SetAccount
 from tests.customers import made_by_operator
 from tests.waiting import wait_for
 
@@ -48,7 +51,7 @@ def test_totals_survive_repeats_reordering_and_a_new_life(stack):
     wait_for(lambda: history() == {str(earlier): 10, str(earlier + timedelta(days=1)): 4})
 
 
-def test_the_owner_gets_one_mail_at_80_and_one_at_100_percent(stack):
+def test_the_owner_gets_one_mail_at_80_and_one_at_100_percent_of_each_quota(stack):
     customer = made_by_operator(stack, "tiny")
 
     def call_until_recorded(total):
@@ -65,3 +68,37 @@ def test_the_owner_gets_one_mail_at_80_and_one_at_100_percent(stack):
         call_until_recorded(total)
     assert "0.04" in wait_for(lambda: stack.mails(customer.email, "100%"))[0]["text"]
     assert len(stack.mails(customer.email)) == 2
+
+    customer.operate(SetAccount(account=customer.email, tier="tiny_plus"))
+    call_until_recorded(10)  # two of them were overage, so 8 of the 10 are used
+    assert "8 of 10" in wait_for(lambda: stack.mails(customer.email, "80%")[1:])[0]["text"]
+    call_until_recorded(12)
+    assert "10 of 10" in wait_for(lambda: stack.mails(customer.email, "100%")[1:])[0]["text"]
+
+
+def test_quota_mails_come_again_only_for_a_larger_quota_and_only_a_few_times(stack):
+    customer, month = made_by_operator(stack, "tiny"), datetime.now(UTC).date().replace(day=1)
+    # As the first release noted its mail, here for the quota of 100.
+    noted = {
+        "_id": f"{customer.id}|month|{month}|80",
+        "expires_at": datetime(2999, 1, 1, tzinfo=UTC),
+    }
+    stack.mongo.keytoll_accounts.notices.insert_one(noted)
+    limits = [100, 200, 100, 200, *range(300, 1100, 100)]
+    for limit in limits:
+        level = QuotaLevel(quota="month", period=month, used=limit * 9 // 10, limit=limit)
+        last = QuotaLevel(quota="day", period=month, used=9, limit=10)
+        levels = [level, last] if limit == limits[-1] else [level]
+        report = AccountTallies(account_id=customer.id, tallies=[], levels=levels)
+        stack.on_bus(lambda bus, report=report: bus.send(UsageCounted(accounts=[report])))
+        wait_for(lambda limit=limit: is_noted(stack, noted["_id"], limit))
+    wait_for(lambda: stack.mails(customer.email, "daily"))
+    wait_for(lambda: len(stack.mails(customer.email, "monthly")) >= 4)
+    mails = stack.mails(customer.email, "monthly")
+    quotas = sorted(re.search(r"\d+ of (\d+) calls", mail["text"])[1] for mail in mails)
+    assert quotas == ["200", "300", "400", "500"]
+
+
+def is_noted(stack, notice_id, limit):
+    notice = stack.mongo.keytoll_accounts.notices.find_one({"_id": notice_id})
+    return notice.get("limit", 0) >= limit or notice.get("mails") == MAX_MAILS

@@ -12,7 +12,7 @@ from redis.asyncio import Redis
 from keytoll_accounts.records import MonthUsage, Totals
 from keytoll_accounts.usage import usage_on
 from keytoll_chassis.errors import Unavailable
-from keytoll_contracts.access import AccountGrant, Grants, KeyGrant, Limits, Usage
+from keytoll_contracts.access import AccountGrant, Grants, KeyGrant, Limits, ProratedQuota, Usage
 from keytoll_gateway.gate import copies, periods
 from keytoll_gateway.gate.ledger import Ledger
 from keytoll_gateway.gate.refusals import refusal
@@ -50,7 +50,7 @@ class Account:
         return sum(verdict.outcome == b"admitted" for verdict in verdicts)
 
     async def give_back(self, verdict, cost=1):
-        await self.ledger.give_back(receipt(verdict, read_terms(verdict.terms), cost))
+        await self.ledger.give_back(receipt(verdict, read_terms(verdict.terms, verdict.day), cost))
 
     async def usage(self):
         return await self.ledger.usage(self.id)
@@ -318,3 +318,30 @@ async def test_a_month_is_reported_with_the_cap_of_its_latest_overage(account):
     await call_under(14)
     assert await caps() == {3: (14, account.now)}
     assert {tally.day.month for tally in account.sent[-1].tallies} == {3}
+
+
+async def test_a_prorated_quota_is_whole_again_next_month_with_no_message(account):
+    share = ProratedQuota(month=date(2028, 2, 1), calls=2)
+    await account.grant(monthly_calls=5, fields={"prorated_quota": share})
+    assert await account.admitted(9) == 2
+    assert refusal(await account.call()).usage == {"limit": 2, "used": 2}
+    await account.reports.everything()
+    assert [(level.used, level.limit) for level in account.sent[-1].levels] == [(2, 2)]
+    account.now += timedelta(seconds=1)
+    assert await account.admitted(9) == 5
+    assert refusal(await account.call()).usage == {"limit": 5, "used": 5}
+
+
+async def test_terms_from_other_plans_count_nothing_until_they_are_read_again(account):
+    await account.grant(fields={"plans_digest": "old"})
+    account.now += timedelta(seconds=1)
+    account.ledger = Ledger(account.scripts, 60, "new")
+    assert (await account.call()).outcome == b"outdated"
+    assert (await account.usage()).day_calls == 0
+    await account.grant(fields={"plans_digest": "old"})  # accounts has not been restarted yet
+    assert await account.admitted(1) == 1
+    account.now += timedelta(seconds=61)
+    assert (await account.call()).outcome == b"outdated"
+    await account.grant(fields={"plans_digest": "new"})
+    account.now += timedelta(seconds=61)
+    assert await account.admitted(1) == 1

@@ -37,6 +37,7 @@ def test_every_keytoll_variable_is_a_setting(tmp_path):
 def test_the_plans_load_as_they_are_and_with_a_sandboxs_addresses(tmp_path):
     init(tmp_path)
     assert load_config(tmp_path / "keytoll.toml").checkout_tiers == ["starter", "pro"]
+    assert load_config(tmp_path / "keytoll.toml").billing.prorate_quota
     moved = load_config(tmp_path / "keytoll.toml", "http://127.0.0.1:1", "http://127.0.0.1:2")
     assert moved.upstream.url == "http://127.0.0.1:2"
 

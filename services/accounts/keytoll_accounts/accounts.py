@@ -1,14 +1,14 @@
 """An account: its one id, its owner's view of it, and changes to what it may do."""
 
-from keytoll_accounts import audit, callers, keyring, standing
+from keytoll_accounts import audit, callers, keyring, proration, standing
 from keytoll_accounts.app import App
-from keytoll_accounts.callers import Actor
+from keytoll_accounts.callers import STRIPE, Actor
 from keytoll_accounts.records import Account
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.handlers import atomic, handler
 from keytoll_chassis.money import format_micros
-from keytoll_contracts.access import Grants
+from keytoll_contracts.access import Grants, Limits
 from keytoll_contracts.accounts import (
     AccountOpened,
     ChangedAccount,
@@ -29,17 +29,37 @@ async def reserve_id(app: App, email: str) -> str:
 
 
 def grants_of(app: App, account: Account) -> Grants:
-    return Grants(accounts=[standing.account_grant(account, app.config)])
+    return Grants(accounts=[standing.account_grant(account, app.plans)])
 
 
-async def save(app: App, account: Account) -> ChangedAccount:
-    """Stores a new version, and tells the gate."""
+async def end_own_limits(app: App, account: Account, old_tier: str, actor: Actor) -> list[str]:
+    """Limits that an operator set end with their tier. Returns the names of those that ended."""
+    own = account.own_limits.model_dump(exclude_none=True)
+    if not own or standing.tier_of(account) == old_tier:
+        return []
+    account.own_limits = Limits()
+    await audit.note(app, account, actor, "limits.ended", tier=old_tier, **own)
+    return list(own)
+
+
+async def save(app: App, account: Account, *, keep_own_limits: bool = False) -> ChangedAccount:
+    """Stores a new version, and tells the gate.
+
+    `keep_own_limits` is for a caller that sets the tier and its limits together.
+    """
+    if before := await app.accounts.get(account.id):
+        old_quota = standing.limits_of(before, app.plans).monthly_calls
+        account.tier_since, account.earlier_quotas = proration.periods_after(
+            before, account, old_quota, clock.now()
+        )
+        if not keep_own_limits:
+            await end_own_limits(app, account, standing.tier_of(before), STRIPE)
     account.version += 1
-    account.last_plan = standing.plan_of(account, app.config)
+    account.last_plan = app.plans.known(standing.tier_of(account)) or account.last_plan
     await app.accounts.save(account)
     grants = grants_of(app, account)
     app.store.emit(GrantsChanged(grants=grants))
-    return ChangedAccount(account=standing.account_view(account, app.config), grants=grants)
+    return ChangedAccount(account=standing.account_view(account, app.plans), grants=grants)
 
 
 async def note_opened(app: App, account: Account, actor: Actor) -> None:
@@ -66,7 +86,7 @@ async def identify(app: App, request: Identify) -> Identity:
     live = await keyring.live_keys(app, caller.account)
     shown = caller.key or next(iter(live), None)
     return Identity(
-        account=standing.account_view(caller.account, app.config),
+        account=standing.account_view(caller.account, app.plans),
         key_prefix=shown.prefix if shown else None,
         unproven_keys=sum(key.unproven for key in live),
         signup_review_due=caller.account.signup_review_due,

@@ -36,7 +36,7 @@ async def list_accounts(app: App, request: ListAccounts) -> AccountPage:
     if request.status:
         conditions.append(_in_status(request.status))
     found = await app.accounts.find({"$and": conditions}, [("email", 1)], request.limit + 1)
-    views = [standing.account_view(account, app.config) for account in found[: request.limit]]
+    views = [standing.account_view(account, app.plans) for account in found[: request.limit]]
     return AccountPage(accounts=views, next=views[-1].email if len(found) > len(views) else None)
 
 
@@ -55,7 +55,7 @@ async def show_account(app: App, request: ShowAccount) -> AccountDetails:
     newest = await app.keys.find({"account_id": account.id}, [("_id", -1)], _RECENT)
     keys = {key.id: key for key in (*await keyring.live_keys(app, account), *newest)}
     return AccountDetails(
-        account=standing.account_view(account, app.config),
+        account=standing.account_view(account, app.plans),
         proven=account.proven,
         own_limits=account.own_limits,
         keys=[standing.key_view(key, account, now) for key in keys.values()],

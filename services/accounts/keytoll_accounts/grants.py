@@ -18,7 +18,7 @@ async def find_grants(app: App, request: FindGrants) -> FoundGrants:
     return FoundGrants(
         grants=Grants(
             keys=[standing.key_grant(key) for key in keys],
-            accounts=[standing.account_grant(account, app.config) for account in accounts],
+            accounts=[standing.account_grant(account, app.plans) for account in accounts],
         ),
         usage=await usage.today(app, [a.id for a in accounts]) if request.with_usage else [],
     )

@@ -117,7 +117,7 @@ def _plan(
             imported=True,
             assignment=Assignment(tier=entry.tier, since=now),
         )
-        account.last_plan = standing.plan_of(account, app.config)
+        account.last_plan = standing.plan_of(account, app.plans)
         changes.accounts.append(account)
     tier = standing.tier_of(account)
     if customer_id:

@@ -7,7 +7,7 @@ from keytoll_accounts.records import Account, SentNotice
 from keytoll_chassis import clock
 from keytoll_contracts.notifier import Mail, SendNotice
 
-_REMEMBERED_FOR = timedelta(days=62)  # past the end of the longest occasion, a month
+REMEMBERED_FOR = timedelta(days=62)  # past the end of the longest occasion, a month
 
 
 def tell(app: App, account: Account, template: str, **facts: str | int | None) -> None:
@@ -21,9 +21,7 @@ def notice_id(account_id: str, occasion: str) -> str:
 
 async def is_first(app: App, account: Account, occasion: str) -> bool:
     """True once for each occasion."""
-    notice = SentNotice(
-        id=notice_id(account.id, occasion), expires_at=clock.now() + _REMEMBERED_FOR
-    )
+    notice = SentNotice(id=notice_id(account.id, occasion), expires_at=clock.now() + REMEMBERED_FOR)
     if await app.notices.get(notice.id):
         return False
     await app.notices.save(notice)

@@ -26,6 +26,20 @@ class Plan(BaseModel):
     entitlements: dict[str, JsonValue] = {}
 
 
+class TierPlan(Record):
+    """Its id is a tier. It is the plan that keytoll.toml last gave for that tier."""
+
+    COLLECTION = "plans"
+
+    plan: Plan
+
+
+class QuotaPeriod(BaseModel):
+    monthly_calls: int
+    start: datetime
+    end: datetime
+
+
 class Assignment(BaseModel):
     tier: str
     since: datetime | None  # None gives way to any subscription, however old
@@ -61,7 +75,9 @@ class Account(Record):
     closed: bool = False  # its deletion has begun
     imported: bool = False
     imported_customer_id: str | None = None  # Stripe's, as the seller's file gave it
-    last_plan: Plan = Plan()  # serves if the seller removes the tier from keytoll.toml
+    last_plan: Plan = Plan()  # serves for a tier that has no TierPlan
+    tier_since: datetime | None = None  # None until the account first changes
+    earlier_quotas: list[QuotaPeriod] = []  # those of this month that ended by `tier_since`
 
 
 class Key(Record):
@@ -141,6 +157,8 @@ class SentNotice(Record):
     INDEXES = (expiring("expires_at"),)
 
     expires_at: datetime
+    limit: int | None = None  # of a quota's mail: the largest quota that one was sent for
+    mails: int = 1
 
 
 class AuditRecord(Record):

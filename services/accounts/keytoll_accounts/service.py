@@ -13,6 +13,7 @@ from keytoll_accounts import (
     grants,
     imports,
     keys,
+    plans,
     rolling,
     sign_in,
     subscriptions,
@@ -20,6 +21,7 @@ from keytoll_accounts import (
     usage,
 )
 from keytoll_accounts.app import App
+from keytoll_chassis import jobs
 from keytoll_chassis.service import Chassis, Wiring
 
 
@@ -28,4 +30,16 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
     app = App(chassis)
     modules = (accounts, audit, grants, keys, rolling, sign_in, subscriptions, usage)
     for_operators = (directory, erasure, imports, support)
-    yield Wiring(app, (*modules, *for_operators), replay_guard=partial(callers.guard_replay, app))
+    load_removed_tiers = partial(app.plans.load_removed, app.tier_plans)
+
+    async def prepare() -> None:
+        await app.plans.store(app.tier_plans)
+        await load_removed_tiers()
+
+    yield Wiring(
+        app,
+        (*modules, *for_operators),
+        replay_guard=partial(callers.guard_replay, app),
+        jobs=[partial(jobs.every, plans.RELOAD_SECONDS, load_removed_tiers, "load removed tiers")],
+        prepare=prepare,
+    )

@@ -2,9 +2,11 @@
 
 from datetime import datetime
 
+from keytoll_accounts import proration
+from keytoll_accounts.plans import Plans
 from keytoll_accounts.records import NEVER, Account, Key, Plan
-from keytoll_chassis.config import Config
-from keytoll_contracts.access import AccountGrant, KeyGrant, PlanChanges, Status
+from keytoll_chassis import clock
+from keytoll_contracts.access import AccountGrant, KeyGrant, Limits, PlanChanges, Status
 from keytoll_contracts.accounts import AccountView
 from keytoll_contracts.keys import KeyView
 
@@ -33,13 +35,24 @@ def plan_changes_of(account: Account) -> PlanChanges:
     return paid.plan_changes
 
 
-def plan_of(account: Account, config: Config) -> Plan:
-    tier = config.tiers.get(tier_of(account))
-    return Plan(limits=tier.limits, entitlements=tier.entitlements) if tier else account.last_plan
+def plan_of(account: Account, plans: Plans) -> Plan:
+    if plan := plans.known(tier_of(account)):
+        return plan
+    if account.last_plan != Plan():  # an empty one was never filled in, and would be unlimited
+        return account.last_plan
+    return plans.fallback
 
 
-def account_grant(account: Account, config: Config) -> AccountGrant:
-    plan, status, paid = plan_of(account, config), status_of(account), account.subscription
+def limits_of(account: Account, plans: Plans) -> Limits:
+    own = account.own_limits.model_dump(exclude_none=True)
+    return plan_of(account, plans).limits.model_copy(update=own)
+
+
+def account_grant(account: Account, plans: Plans) -> AccountGrant:
+    plan, status, paid = plan_of(account, plans), status_of(account), account.subscription
+    limits, prorated = limits_of(account, plans), None
+    if plans.prorate_quota and limits.monthly_calls:
+        prorated = proration.prorated_quota(account, limits.monthly_calls, clock.now())
     return AccountGrant(
         account_id=account.id,
         version=account.version,
@@ -47,19 +60,21 @@ def account_grant(account: Account, config: Config) -> AccountGrant:
         status=status,
         grace_until=paid.grace_until if paid and status == "past_due" else None,
         subscribed=paid is not None and paid.status != "cancelled",
-        limits=plan.limits.model_copy(update=account.own_limits.model_dump(exclude_none=True)),
+        limits=limits,
+        prorated_quota=prorated,
+        plans_digest=plans.digest,
         entitlements=plan.entitlements,
         spend_cap_micros=account.spend_cap_micros,
         plan_changes=plan_changes_of(account),
     )
 
 
-def account_view(account: Account, config: Config) -> AccountView:
+def account_view(account: Account, plans: Plans) -> AccountView:
     return AccountView(
         email=account.email,
         name=account.name,
         created_at=account.created_at,
-        grant=account_grant(account, config),
+        grant=account_grant(account, plans),
         assigned=account.assignment is not None,
         subscription=account.subscription,
         signup_disowned_at=account.signup_disowned_at,

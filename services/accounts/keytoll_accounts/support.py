@@ -53,6 +53,7 @@ async def create_account(app: App, request: CreateAccount) -> IssuedKey:
 @atomic
 async def set_account(app: App, request: SetAccount) -> ChangedAccount:
     account = await find_account(app, request.account)
+    old_tier = standing.tier_of(account)
     if request.lift_tier:
         if account.subscription is None:
             raise Refused(
@@ -62,16 +63,18 @@ async def set_account(app: App, request: SetAccount) -> ChangedAccount:
         account.assignment = None
     if request.tier:
         account.assignment = assign(app, request.tier)
+    ended = await accounts.end_own_limits(app, account, old_tier, OPERATOR)
     kept = Limits() if request.lift_limits else account.own_limits
     account.own_limits = kept.model_copy(update=request.limits.model_dump(exclude_none=True))
-    limits = standing.account_grant(account, app.config).limits
+    limits = standing.limits_of(account, app.plans)
     for needed, given in (("monthly_calls", "overage_micros"), ("rpm", "burst")):
         if getattr(request.limits, given) and not getattr(limits, needed):
             cause = f"{given.removesuffix('_micros')} has no effect without {needed}. Set that too."
             raise Refused("validation_error", cause)
     own = account.own_limits.model_dump(exclude_none=True)
     await audit.note(app, account, OPERATOR, "account.set", tier=standing.tier_of(account), **own)
-    return await accounts.save(app, account)
+    changed = await accounts.save(app, account, keep_own_limits=True)
+    return changed.model_copy(update={"ended_limits": ended})
 
 
 @atomic

@@ -1,24 +1,21 @@
-"""The durable totals of calls, and the mail at 80% and 100% of a quota."""
+"""The durable totals of calls."""
 
 from collections import Counter
 from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta
-from functools import partial
 
 from pymongo import UpdateOne
 
-from keytoll_accounts import callers, notices, standing
+from keytoll_accounts import callers, quota_mail
 from keytoll_accounts.app import App
 from keytoll_accounts.records import MonthUsage
 from keytoll_chassis import clock
 from keytoll_chassis.handlers import handler
-from keytoll_chassis.money import format_micros
 from keytoll_contracts.access import Usage
 from keytoll_contracts.accounts import DayUsage, ReadUsageHistory, UsageHistory
-from keytoll_contracts.gateway import AccountTallies, QuotaLevel, UsageCounted
+from keytoll_contracts.gateway import AccountTallies, UsageCounted
 
 KEPT_FOR = timedelta(days=2 * 366)
-_PERCENTS = (80, 100)
 
 
 def month_id(account_id: str, day: date) -> str:
@@ -42,7 +39,7 @@ async def record_usage(app: App, event: UsageCounted) -> None:
             for key_id, time in one.keys_used.items()
         ]
     )
-    await _warn_of_quotas(app, event)
+    await quota_mail.warn_of_quotas(app, event)
 
 
 def _raise_totals(report: AccountTallies) -> Iterator[UpdateOne]:
@@ -55,40 +52,6 @@ def _raise_totals(report: AccountTallies) -> Iterator[UpdateOne]:
         expires_at = datetime(first.year, first.month, 1, tzinfo=UTC) + KEPT_FOR
         change = {"$max": totals, "$setOnInsert": {"expires_at": expires_at}}
         yield UpdateOne({"_id": month_id(report.account_id, first)}, change, upsert=True)
-
-
-async def _warn_of_quotas(app: App, event: UsageCounted) -> None:
-    due = {
-        notices.notice_id(one.account_id, _occasion(level, percent)): (one, level, percent)
-        for one in event.accounts
-        for level in one.levels
-        for percent in _PERCENTS
-        if level.used * 100 >= level.limit * percent
-    }
-    for sent in await app.notices.find({"_id": {"$in": list(due)}}) if due else ():
-        del due[sent.id]
-    for one, level, percent in due.values():
-        await app.store.transact(partial(_warn, app, one.account_id, level, percent))
-
-
-def _occasion(level: QuotaLevel, percent: int) -> str:
-    return f"{level.quota}|{level.period}|{percent}"
-
-
-async def _warn(app: App, account_id: str, level: QuotaLevel, percent: int) -> None:
-    account = await app.accounts.get(account_id)
-    if account and await notices.is_first(app, account, _occasion(level, percent)):
-        price = standing.account_grant(account, app.config).limits.overage_micros
-        notices.tell(
-            app,
-            account,
-            "quota",
-            percent=percent,
-            quota=level.quota,
-            used=level.used,
-            limit=level.limit,
-            overage_price=format_micros(price) if price and level.quota == "month" else None,
-        )
 
 
 async def _months(app: App, ids: set[str]) -> dict[str, MonthUsage]:

@@ -37,10 +37,13 @@ class Admission:
             raise said
         asked = (self._peppers.digest(key), purpose, route.cost, route.scope)
         verdict = said or await self._ledger.decide(asked)
+        if verdict.outcome == b"outdated":
+            await self._lookups.refresh_now(self._peppers.digests(key))
+            verdict = await self._ledger.decide_even_if_outdated(asked)
         if verdict.outcome == b"missing":
             if not await self._lookups.fill(self._peppers.digests(key), client(), verdict.now):
                 return Verdict(outcome=b"unknown")
-            verdict = await self._ledger.decide(asked)
+            verdict = await self._ledger.decide_even_if_outdated(asked)
             if verdict.outcome == b"missing":
                 raise Unavailable("Redis lost a grant as soon as it was written.")
         if verdict.stale:

@@ -103,7 +103,7 @@ def _original(given: dict[bytes, bytes], method: bytes, path: bytes) -> tuple[by
 
 
 def _told(verdict: Verdict) -> Lines:
-    terms = read_terms(verdict.terms)
+    terms = read_terms(verdict.terms, verdict.day)
     return identity_lines(verdict, terms) + limit_lines(verdict, terms)
 
 

@@ -1,6 +1,7 @@
 """The counters in Redis: counting calls, giving them back, and reading them."""
 
 import time
+from functools import partial
 from typing import Any, Literal
 
 import structlog
@@ -24,11 +25,16 @@ _START_WITHIN_MS = 600
 
 
 class Ledger:
-    def __init__(self, scripts: Scripts, refresh_seconds: float) -> None:
+    def __init__(
+        self, scripts: Scripts, refresh_seconds: float, plans_digest: str | None = None
+    ) -> None:
+        """Terms that were made from other plans than those of `plans_digest` are `outdated`."""
         self._scripts = scripts
         self._refresh_ms = round(refresh_seconds * 1000)
         self._redis_clock_ahead = 0.0  # of the monotonic clock; the first reply corrects it
-        decisions = Batches(self._decide, _BATCH, _LANES)
+        plans = {"plans": plans_digest, "started_at": scripts.now_ms()} if plans_digest else {}
+        decisions = Batches(partial(self._decide, plans), _BATCH, _LANES)
+        self.decide_even_if_outdated = Batches(partial(self._decide, {}), _BATCH, _LANES).submit
         self.decide, self.decide_then = decisions.submit, decisions.submit_then
         self._give_back = Batches(self._return, 200, 1).submit
 
@@ -56,11 +62,11 @@ class Ledger:
             overage_micros=spent,
         )
 
-    async def _decide(self, calls: list[Asked]) -> list[Verdict]:
+    async def _decide(self, plans: dict[str, Any], calls: list[Asked]) -> list[Verdict]:
         for _ in range(3):  # a late batch counted nothing, and the clocks may only have moved
             sent = time.monotonic()
             deadline = sent * 1000 + self._redis_clock_ahead + _START_WITHIN_MS
-            batch = {"calls": calls, "refresh": self._refresh_ms, "deadline": deadline}
+            batch = {"calls": calls, "refresh": self._refresh_ms, "deadline": deadline, **plans}
             redis_now, replies = await self._scripts.run("admit", batch)
             answered = time.monotonic()
             # Redis read its clock between those two moments. A slow reply narrows nothing.

@@ -4,6 +4,7 @@ import asyncio
 import math
 import time
 from collections import Counter
+from functools import partial
 from itertools import islice
 
 from keytoll_chassis import policy
@@ -24,6 +25,7 @@ _MOST_WAITING = 5000
 # After a look-up that found a made-up key, so that a flood is a few large requests a second.
 _PAUSE_SECONDS = 0.05
 _LATE_MS = 1000  # longer than a call waits for Redis
+_OUTDATED_WAIT_SECONDS = 1
 
 
 class Lookups:
@@ -38,6 +40,9 @@ class Lookups:
         self._without_counters: list[str] = []
         self._throttled_until: dict[str, float] = {}
         self._paused_until = 0.0
+        self._refresh_now = Batches(self._refresh_now_batch, _PER_REFRESH, 2).submit
+        self._refreshing: dict[str, asyncio.Future[None]] = {}
+        self._accounts_answers = True
 
     async def fill(self, digests: Digests, client: str, missed_at: int) -> bool:
         """Whether accounts knows the key. If so, Redis now has its grant and its counters."""
@@ -69,6 +74,25 @@ class Lookups:
     def refresh_soon(self, digests: Digests) -> None:
         self._stale[digests[0]] = digests
 
+    async def refresh_now(self, digests: Digests) -> None:
+        """For a call that should not be judged on its copy, but must not fail for want of accounts.
+
+        Once accounts has been too slow, no call waits until it has answered in the background.
+        """
+        digest = digests[0]
+        if self._accounts_answers and self._bus.connected and len(self._refreshing) < _PER_REQUEST:
+            if digest not in self._refreshing:
+                self._refreshing[digest] = self._refresh_now(digests)
+                self._refreshing[digest].add_done_callback(partial(self._refreshed, digest))
+            try:
+                async with asyncio.timeout(_OUTDATED_WAIT_SECONDS):
+                    await asyncio.shield(self._refreshing[digest])
+                return
+            except (TimeoutError, Unavailable):
+                self._accounts_answers = False
+        if self.can_refresh_more:
+            self.refresh_soon(digests)
+
     async def refresh(self) -> None:
         """One request's worth of stale grants. If it fails, they are served for another period."""
         now = time.monotonic()
@@ -76,11 +100,24 @@ class Lookups:
         if not self._bus.connected:
             return
         keys = [self._stale.pop(digest) for digest in list(islice(self._stale, _PER_REFRESH))]
-        if keys and (gone := await self._read(keys, with_usage=False)):
-            await self._note_unknown(gone, Counter(), overwrite=True)
+        if keys:
+            await self._read_again(keys)
         if account_ids := self._without_counters[:_PER_REQUEST]:
             del self._without_counters[:_PER_REQUEST]
             await self.fill_accounts(account_ids)
+
+    def _refreshed(self, digest: str, done: asyncio.Future[None]) -> None:
+        del self._refreshing[digest]
+        if done.exception():
+            self._accounts_answers = False
+
+    async def _refresh_now_batch(self, keys: list[Digests]) -> list[None]:
+        await self._read_again(keys)
+        return [None] * len(keys)
+
+    async def _read_again(self, keys: list[Digests]) -> None:
+        if gone := await self._read(keys, with_usage=False):
+            await self._note_unknown(gone, Counter(), overwrite=True)
 
     async def _fill_batch(self, asked: list[tuple[Digests, str]]) -> list[bool]:
         await asyncio.sleep(self._paused_until - time.monotonic())
@@ -99,6 +136,7 @@ class Lookups:
         metrics.LOOKUPS.labels("miss" if with_usage else "refresh").inc()
         found = await self._bus.request(FindGrants(keys=keys, with_usage=with_usage))
         await copies.write(self._scripts, found.grants, found.usage if with_usage else None)
+        self._accounts_answers = True
         known = {digest for grant in found.grants.keys for digest in grant.digests}
         return {digests[0] for digests in keys if known.isdisjoint(digests)}
 

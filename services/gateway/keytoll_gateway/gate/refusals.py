@@ -25,7 +25,7 @@ def refusal(verdict: Verdict, scope: str = "", terms: Terms | None = None) -> Pr
         return Problem("forbidden", "This account is suspended.")
     if code == "missing_scope":
         return Problem("forbidden", f'This key lacks the scope "{scope}".')
-    terms = terms or read_terms(verdict.terms)
+    terms = terms or read_terms(verdict.terms, verdict.day)
     restricted = verdict.ends_at > 0 or verdict.scopes != EVERY_SCOPE
     problem = Problem(code, standing=Standing(restricted, terms.subscribed))
     if code != "subscription_inactive":

@@ -103,7 +103,7 @@ def _account(row: Row, now: int, old: list[Old]) -> dict[str, Any]:
     return {
         "account_id": account_id,
         "tallies": tallies,
-        "levels": _levels(read_terms(fields[b"terms"]), *counters),
+        "levels": _levels(read_terms(fields[b"terms"], counters[0]), *counters),
         "keys_used": keys_used,
         "spend_caps": spend_caps,
     }

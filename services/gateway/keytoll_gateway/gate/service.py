@@ -62,7 +62,7 @@ class Gate:
         clients: Clients,
     ) -> None:
         self._scripts = Scripts(redis)
-        self._ledger = Ledger(self._scripts, config.gate.refresh_seconds)
+        self._ledger = Ledger(self._scripts, config.gate.refresh_seconds, config.plans_digest)
         self._lookups = Lookups(self._scripts, bus, config.gate)
         self._reports = Reports(self._scripts, bus, config.gate.reported_accounts_per_second)
         self._recent = RecentGrants(redis, self._scripts, bus)

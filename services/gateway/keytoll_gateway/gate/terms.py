@@ -59,13 +59,20 @@ def write_terms(grant: AccountGrant) -> str:
         "price": limits.overage_micros,
         "cap": grant.spend_cap_micros,
         "plan_changes": grant.plan_changes,
+        "plans": grant.plans_digest,
     }
+    if prorated := grant.prorated_quota:
+        fields["prorated"] = prorated.calls
+        fields["prorated_month"] = periods.to_day(prorated.month)
     # Left out, because Lua reads JSON's null as true.
     return compact({name: value for name, value in fields.items() if value is not None})
 
 
 @lru_cache(maxsize=4096)
-def read_terms(text: bytes) -> Terms:
+def read_terms(text: bytes, day: int) -> Terms:
+    """As they apply on that day."""
     fields = json.loads(text)
+    if fields.get("prorated_month") == periods.month_of(day):
+        fields["monthly"] = fields["prorated"]
     # A newer gateway on the same Redis may have written more.
     return Terms(**{name: fields[name] for name in fields.keys() & Terms.__annotations__})

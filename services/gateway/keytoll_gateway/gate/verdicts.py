@@ -37,7 +37,7 @@ def read_verdict(reply: bytes) -> Verdict:
 
 def daily_terms(verdict: Verdict) -> Terms:
     """For a call that no other limit applies to."""
-    return replace(read_terms(verdict.terms), rpm=None, monthly=None)
+    return replace(read_terms(verdict.terms, verdict.day), rpm=None, monthly=None)
 
 
 def receipt(verdict: Verdict, terms: Terms, cost: int) -> dict[str, Any]:

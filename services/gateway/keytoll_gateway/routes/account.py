@@ -92,7 +92,7 @@ async def read_me(visit: ThisVisit) -> Me:
         name=account.name,
         tier=grant.tier,
         status=grant.status,
-        limits=limits_body(grant.limits),
+        limits=limits_body(grant.limits_on(usage.day)),
         entitlements=grant.entitlements,
         usage=UsageSummary(
             calls_today=usage.day_calls,

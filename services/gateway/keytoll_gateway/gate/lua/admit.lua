@@ -21,6 +21,13 @@ local function barred(terms, scopes, scope)
   end
 end
 
+-- For terms that were made from other plans than this gateway's. If they were written after it
+-- started, accounts is still on those plans, and asking again at once would not help.
+local function is_outdated(account)
+  local written_at = tonumber(call('HGET', account, 'written_at') or 0)
+  return written_at < max(input.started_at, stale_before)
+end
+
 local function refill(c, terms)
   local drawn = min(c.drawn, terms.burst * TOKEN)
   c.drawn = max(0, drawn - max(0, now - c.drawn_at) * terms.rpm)
@@ -92,6 +99,9 @@ local function decide(key, grant, purpose, cost, scope)
   end
   local terms = known_terms[text] or cjson.decode(text)
   known_terms[text] = terms
+  if input.plans and terms.plans ~= input.plans and is_outdated(account) then
+    return uncounted('outdated', stale, account_id)
+  end
   local c, over = rolled_over(unpacked(counters)), 0
 
   local refusal = barred(terms, scopes, scope)
@@ -106,7 +116,7 @@ local function decide(key, grant, purpose, cost, scope)
       refill(c, terms)
     end
     if terms.monthly then
-      over = min(cost, max(0, quota_used(c) + cost - terms.monthly))
+      over = min(cost, max(0, quota_used(c) + cost - quota_of(terms, c)))
     end
     refusal = exhausted(c, terms, cost, over)
   end

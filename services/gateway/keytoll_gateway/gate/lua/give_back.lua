@@ -39,7 +39,7 @@ local function give_back(receipt)
     -- They move into its place, as far as the quota now has room. Earlier overage stays.
     if terms.monthly and receipt.day >= c.month then
       for _, price in ipairs({receipt.price, terms.price}) do
-        local room = terms.monthly - (quota_used(c) - left)
+        local room = quota_of(terms, c) - (quota_used(c) - left)
         take('overage', price, min(room, c.overage_calls - receipt.earlier_overage))
       end
     end

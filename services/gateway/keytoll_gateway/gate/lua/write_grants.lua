@@ -7,6 +7,7 @@ for _, grant in ipairs(input.accounts) do
   if grant.version >= tonumber(call('HGET', account, 'version') or 0) then
     call('HSET', account, 'version', grant.version, 'terms', grant.terms)
   end
+  call('HSET', account, 'written_at', ARGV[1])
   local c = grant.counters
   if c and call('HSETNX', account, 'life', input.life) == 1 then
     c.drawn, c.drawn_at = 0, 0

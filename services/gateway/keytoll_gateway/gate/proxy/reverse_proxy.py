@@ -60,13 +60,13 @@ class ReverseProxy:
         else:
             key = presented_key(scope["headers"])
             verdict = await self._admission.admit(key, route, lambda: self._clients.address(scope))
-            own += identity_lines(verdict, read_terms(verdict.terms))
+            own += identity_lines(verdict, read_terms(verdict.terms, verdict.day))
 
         async def settle(status: int) -> Lines:
             nonlocal verdict
             if verdict is None:
                 return request_id
-            terms = read_terms(verdict.terms)
+            terms = read_terms(verdict.terms, verdict.day)
             if status < 500:
                 return request_id + limit_lines(verdict, terms)
             # Before the answer, so that the caller's next call finds the place free.
