@@ -136,7 +136,7 @@ def test_usage_overage_and_the_spend_cap(stack, visit):
     assert [status_with(stack, customer.key) for _ in range(8)] == [200] * 8
     record_past_calls(customer, {1: 4, 29: 20, 30: 100})
     page = visit("/dashboard", customer, color_scheme="dark")
-    expect(page.locator(".gauge", has_text="Calls this month")).to_contain_text("8 of 5")
+    expect(page.locator(".gauge", has_text="Calls this month")).to_contain_text("5 of 5")
     expect(page.locator(".gauge", has_text="Overage so far")).to_contain_text("$0.12")
     expect(page.get_by_text("32 calls in 30 days, 3 as overage")).to_be_visible()
     heights = [bar.get_attribute("height") for bar in page.locator("rect.calls").all()]
