@@ -152,6 +152,8 @@ def _mailed_once(customer, held):
     )
     # A request for a link that got no answer may or may not have been mailed.
     allowed = due + Counter(link=customer.links_asked, quota_80=1, quota_100=1)
+    # A plan's mail that comes after a newer one, or after the cancellation's, is dropped.
+    due["plan_changed"] = 0 if customer.cancelled else min(due["plan_changed"], 1)
     for template in sorted({*due, *held.mails}):
         sent = held.mails[template]
         if sent > allowed[template]:

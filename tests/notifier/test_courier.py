@@ -20,6 +20,7 @@ from keytoll_notifier import sending
 from keytoll_notifier.composer import Composer
 from keytoll_notifier.courier import Courier
 from keytoll_notifier.mailings import Mailing, Mailings
+from keytoll_notifier.outdated import LatestNotices, NoticeHistory
 from keytoll_notifier.pace import NextTurn, Pace, Urgency
 from keytoll_notifier.providers.interface import Deferred
 from keytoll_notifier.rendering import Templates
@@ -90,7 +91,8 @@ async def replica(stack, database, connect, configure):
             composer = Composer(Templates(configure({"name": name})), SEALER, SENDER, None)
             mailings = Mailings(records.collection(Mailing), SEALER)
             provider = await connect(office.settings)
-            return Courier(composer, mailings, Leases(records), pace, provider)
+            history = NoticeHistory(records.collection(LatestNotices))
+            return Courier(composer, mailings, Leases(records), pace, provider, history)
 
         yield replica
 
@@ -198,3 +200,26 @@ async def test_waits_as_long_as_a_429_asks(replica, resend):
 
     assert time.monotonic() - started >= 1
     assert len(await resend.mails()) == 1
+
+
+async def test_one_recipients_backlog_does_not_hold_up_anothers_mail(
+    replica, smtp, database, monkeypatch
+):
+    courier, waiting = await replica(smtp, per_second=20), asyncio.Queue()
+    turn = courier.pace.turn
+
+    async def noted_turn(*arguments):
+        waiting.put_nowait(arguments)
+        await turn(*arguments)
+
+    monkeypatch.setattr(courier.pace, "turn", noted_turn)
+    await courier.pace.pause(60)
+    sends = []
+    for to in ["busy@example.com"] * 8 + ["bob@example.com"]:
+        sends.append(handle(courier, notice(to)))
+        await waiting.get()
+    database.pace.delete_many({})
+    await asyncio.gather(*sends)
+
+    # Second in the line. Mails that are under way together may arrive in any order.
+    assert "bob@example.com" in [mail["to"] for mail in await smtp.mails()][:5]

@@ -53,6 +53,13 @@ def overridden(configure, tmp_path):
     return overridden
 
 
+@pytest.mark.parametrize(("kind", "facts"), list(samples("pro", "tiny_plus")))
+def test_a_notice_is_dated_as_it_may_be_replayed_late(templates, kind, facts):
+    sent_at_once_or_never = KINDS[kind].HAS_LINK or kind == "payment_pending"
+    mail = render(templates, kind, **facts)
+    assert sent_at_once_or_never or "March 1, 2030 at 12:00 UTC" in mail.text
+
+
 def test_every_mail_has_a_sample():
     assert {kind for kind, _ in samples("pro", "pro")} == set(KINDS)
 

@@ -15,6 +15,7 @@ from keytoll_contracts.notifier import Mail
 from keytoll_notifier.composer import Composer
 from keytoll_notifier.letter import Letter
 from keytoll_notifier.mailings import Mailings
+from keytoll_notifier.outdated import NoticeHistory
 from keytoll_notifier.pace import Pace, Urgency
 from keytoll_notifier.providers.interface import Deferred, Provider, Rejected, Throttled
 
@@ -43,6 +44,7 @@ class Courier:
     leases: Leases
     pace: Pace
     provider: Provider
+    history: NoticeHistory
 
     async def deliver(self, mail: Mail, urgency: Urgency) -> None:
         """Raises TooLate, NotSent, or Unprocessable for a mail that cannot be written."""
@@ -51,6 +53,12 @@ class Courier:
         async with self.leases.hold(f"mail:{envelope.id}") as lease:
             earlier = await self.mailings.find(envelope.id)
             if (earlier and earlier.sent_at) or await self.mailings.is_erased(mail.account_id):
+                return
+            if await self.history.outdates(mail, envelope.time):
+                await self.mailings.discard(envelope.id)
+                log.info(
+                    "dropped an outdated notice", template=mail.template, account_id=mail.account_id
+                )
                 return
             _seconds_until(limit)  # a lapsed link is not even opened
             if (letter := self.mailings.letter_in(earlier)) is None:
@@ -67,6 +75,7 @@ class Courier:
             log.info("mail sent", template=mail.template, account_id=mail.account_id)
             try:
                 await self.mailings.mark_sent(envelope.id)
+                await self.history.record_sent(mail, envelope.time)
             except PyMongoError as error:  # to fail now would send it again
                 log.warning("a sent mail was not recorded", error=type(error).__name__)
 
@@ -74,7 +83,7 @@ class Courier:
         self, letter: Letter, urgency: Urgency, limit: datetime | None, lease: Lease
     ) -> None:
         for attempt in itertools.count(1):
-            await self._wait_for_turn(urgency, limit)
+            await self._wait_for_turn(letter.to, urgency, limit)
             await lease.confirm()
             try:
                 await self.provider.send(letter, min(_SEND_SECONDS, _seconds_until(limit)))
@@ -84,10 +93,10 @@ class Courier:
                 if attempt == _THROTTLED_TRIES or throttled.seconds > _seconds_until(limit):
                     raise
 
-    async def _wait_for_turn(self, urgency: Urgency, limit: datetime | None) -> None:
+    async def _wait_for_turn(self, to: str, urgency: Urgency, limit: datetime | None) -> None:
         seconds = min(_TURN_SECONDS, _seconds_until(limit) - _LEAST_SECONDS)
         try:
-            await asyncio.wait_for(self.pace.turn(urgency), seconds)
+            await asyncio.wait_for(self.pace.turn(urgency, to), seconds)
         except TimeoutError:
             if seconds < _TURN_SECONDS:
                 raise TooLate from None

@@ -9,4 +9,5 @@ from keytoll_notifier.courier import Courier
 @handler
 async def erase_recipient(courier: Courier, request: EraseRecipient) -> Done:
     await courier.mailings.erase(request.account_id)
+    await courier.history.erase(request.account_id)
     return Done()

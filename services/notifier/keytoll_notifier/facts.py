@@ -38,6 +38,7 @@ class KeyChange(Facts):
     actor: Literal["key", "session", "operator"]
     client: Line | None = None
     unproven: bool = False
+    muted_until: AwareDatetime | None = None
 
     @model_validator(mode="after")
     def _no_words_of_a_stranger(self) -> Self:

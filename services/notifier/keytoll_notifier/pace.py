@@ -1,8 +1,6 @@
 """Turns at the provider: `mail.per_second` across all replicas, the most urgent mail first."""
 
 import asyncio
-import heapq
-import itertools
 import math
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -12,6 +10,7 @@ from pymongo.errors import DuplicateKeyError, PyMongoError
 
 from keytoll_chassis import clock
 from keytoll_chassis.mongo import Collection, Record
+from keytoll_notifier.fair_queue import FairQueue
 
 _ID = "provider"
 # At a high rate, turns are taken several at a time, so that MongoDB does not set the pace.
@@ -36,14 +35,13 @@ class Pace:
         self._records = records
         self._gap = timedelta(seconds=1 / per_second)
         self._batch = math.ceil(per_second * _BATCH_SECONDS)
-        self._line: list[tuple[Urgency, int, asyncio.Future[None]]] = []
-        self._arrivals = itertools.count()
+        self._line = FairQueue[asyncio.Future[None]]()
         self._someone_waits = asyncio.Event()
 
-    async def turn(self, urgency: Urgency) -> None:
+    async def turn(self, urgency: Urgency, recipient: str = "") -> None:
         """Returns when one mail may go. A caller that is cancelled leaves the line."""
         turn = asyncio.Future[None]()
-        heapq.heappush(self._line, (urgency, next(self._arrivals), turn))
+        self._line.push(urgency, recipient, turn)
         self._someone_waits.set()
         await turn
 
@@ -60,17 +58,17 @@ class Pace:
                 continue
             count, wait = min(self._batch, len(self._line)), _LOOK_AGAIN_SECONDS
             with suppress(PyMongoError):  # mail waits, as it could not be recorded either
-                wait = await self._take(count, self._line[0][0])
+                wait = await self._take(count, Urgency(self._line.peek()[0]))
             if wait:
                 await asyncio.sleep(min(wait, _LOOK_AGAIN_SECONDS))
                 continue
             for _ in range(count):
                 if self._drop_leavers():
-                    heapq.heappop(self._line)[2].set_result(None)
+                    self._line.pop().set_result(None)
 
     def _drop_leavers(self) -> bool:
-        while self._line and self._line[0][2].done():
-            heapq.heappop(self._line)
+        while self._line and self._line.peek()[1].done():
+            self._line.pop()
         return bool(self._line)
 
     async def _take(self, count: int, urgency: Urgency) -> float:

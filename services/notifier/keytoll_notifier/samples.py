@@ -8,7 +8,7 @@ _TIME = "2030-03-04T09:30:00Z"
 _KEY: SampleFacts = {"key_prefix": "kt_4f9a2c", "actor": "session"}
 _KEY_CHANGES: list[SampleFacts] = [
     _KEY | {"key_name": "Production", "client": "203.0.113.7"},
-    _KEY | {"actor": "key", "unproven": True},
+    _KEY | {"actor": "key", "unproven": True, "muted_until": _TIME},
     _KEY | {"actor": "operator"},
 ]
 

@@ -8,6 +8,7 @@ from keytoll_notifier import erasure, sending
 from keytoll_notifier.composer import Composer
 from keytoll_notifier.courier import Courier
 from keytoll_notifier.mailings import Mailing, Mailings
+from keytoll_notifier.outdated import LatestNotices, NoticeHistory
 from keytoll_notifier.pace import NextTurn, Pace
 from keytoll_notifier.providers import provider_of
 from keytoll_notifier.rendering import Templates
@@ -20,7 +21,8 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
     sender = sender_of(chassis.settings, config)
     composer = Composer(Templates(config), chassis.sealer, sender, config.site.support_email)
     mailings = Mailings(store.collection(Mailing), chassis.sealer)
+    history = NoticeHistory(store.collection(LatestNotices))
     pace = Pace(store.collection(NextTurn), config.mail.per_second)
     async with aclosing(provider_of(chassis.settings)) as provider:
-        courier = Courier(composer, mailings, store.leases, pace, provider)
+        courier = Courier(composer, mailings, store.leases, pace, provider, history)
         yield Wiring(courier, [erasure, sending], jobs=[pace.run])
