@@ -7,11 +7,14 @@ import secrets
 import time
 from collections import defaultdict
 from pathlib import Path
+from typing import TypeVar
 
 from aiohttp import web
 from pydantic import BaseModel, Field, ValidationError
 
-from keytoll_sandbox.stand_in import new_app, parse, serve
+from keytoll_sandbox.stand_in import new_app, serve
+
+Model = TypeVar("Model", bound=BaseModel)
 
 
 class Entitlements(BaseModel):
@@ -41,9 +44,16 @@ class Brands:
 
     async def create(self, request: web.Request) -> web.Response:
         owned, limit = self._by_account[_account(request)], _entitlements(request).brands
-        wanted = await parse(request, NewBrand)
+        wanted = await _body(request, NewBrand)
         if len(owned) >= limit:
-            return web.json_response({"error": "brand_limit_reached", "limit": limit}, status=403)
+            raise _error(
+                web.HTTPForbidden,
+                "brand_limit_reached",
+                f"Your plan's limit on brands is {limit}.",
+                _action("list", "GET", "/v1/brands", "List your brands, to delete one."),
+                _action("tiers", "GET", "/auth/tiers", "Find a plan with more brands."),
+                limit=limit,
+            )
         brand = {"id": f"brand_{secrets.token_hex(6)}", "name": wanted.name}
         owned[brand["id"]] = brand
         return web.json_response(brand, status=201)
@@ -58,7 +68,12 @@ class Brands:
     def _find(self, request: web.Request) -> dict[str, str]:
         if brand := self._by_account[_account(request)].get(request.match_info["id"]):
             return brand
-        raise _error(web.HTTPNotFound, "brand_not_found")
+        raise _error(
+            web.HTTPNotFound,
+            "brand_not_found",
+            "You have no such brand.",
+            _action("list", "GET", "/v1/brands", "List your brands."),
+        )
 
 
 class Pipeline:
@@ -68,11 +83,18 @@ class Pipeline:
         self._latest: dict[str, tuple[str, float]] = {}
 
     async def run(self, request: web.Request) -> web.Response:
-        account, wanted = _account(request), await parse(request, NewRun)
+        account, wanted = _account(request), await _body(request, NewRun)
         run_id, ends_at = self._latest.get(account, ("", 0))
         if time.monotonic() < ends_at:
-            body = {"error": "run_in_progress", "run_id": run_id}
-            return web.json_response(body, status=409, headers={"X-Running-Run-Id": run_id})
+            conflict = _error(
+                web.HTTPConflict,
+                "run_in_progress",
+                "A run is already going.",
+                _action("retry", "POST", request.path, "Start another once it has ended."),
+                run_id=run_id,
+            )
+            conflict.headers["X-Running-Run-Id"] = run_id
+            raise conflict
         run_id = f"run_{secrets.token_hex(6)}"
         self._latest[account] = (run_id, time.monotonic() + wanted.seconds)
         return web.json_response({"run_id": run_id, "status": "running"}, status=202)
@@ -81,8 +103,8 @@ class Pipeline:
 async def events(request: web.Request) -> web.StreamResponse:
     try:
         stream = Stream.model_validate(dict(request.query))
-    except ValidationError:
-        raise _error(web.HTTPBadRequest, "invalid_count_or_interval") from None
+    except ValidationError as error:
+        raise _invalid(request, error) from None
     response = web.StreamResponse(
         headers={"Content-Type": "text/event-stream", "Cache-Control": "no-cache"}
     )
@@ -122,18 +144,49 @@ def create_app(data: Path) -> web.Application:
 def _account(request: web.Request) -> str:
     if account := request.headers.get("X-Keytoll-Account"):
         return account
-    raise _error(web.HTTPUnauthorized, "call_through_the_gateway")
+    raise _error(web.HTTPUnauthorized, "call_through_the_gateway", "Call this API through Keytoll.")
 
 
 def _entitlements(request: web.Request) -> Entitlements:
     try:
         return Entitlements.model_validate_json(request.headers.get("X-Keytoll-Entitlements", "{}"))
     except ValidationError:
-        raise _error(web.HTTPBadRequest, "invalid_entitlements") from None
+        message = "The entitlement `brands` in keytoll.toml must be a whole number."
+        raise _error(web.HTTPBadRequest, "invalid_entitlements", message) from None
 
 
-def _error(kind: type[web.HTTPClientError], code: str) -> web.HTTPClientError:
-    return kind(text=json.dumps({"error": code}), content_type="application/json")
+async def _body(request: web.Request, model: type[Model]) -> Model:
+    try:
+        return model.model_validate_json(await request.read() or b"{}")
+    except ValidationError as error:
+        raise _invalid(request, error) from None
+
+
+def _invalid(request: web.Request, error: ValidationError) -> web.HTTPClientError:
+    wrong = {".".join(map(str, each["loc"])) or "body": each["msg"] for each in error.errors()}
+    return _error(
+        web.HTTPUnprocessableEntity,
+        "validation_error",
+        " ".join(f"{field}: {cause}." for field, cause in wrong.items()),
+        _action("retry", request.method, request.path, "Correct the fields, and send it again."),
+        fields=wrong,
+    )
+
+
+def _action(rel: str, method: str, href: str, description: str) -> dict[str, str]:
+    return {"rel": rel, "href": href, "method": method, "description": description}
+
+
+def _error(
+    kind: type[web.HTTPClientError],
+    code: str,
+    message: str,
+    *actions: dict[str, str],
+    **details: object,
+) -> web.HTTPClientError:
+    """In the shape of Keytoll's own errors, so that a client needs one way to read them."""
+    body = {"error": code, "message": message, **details, "actions": actions}
+    return kind(text=json.dumps(body), content_type="application/json")
 
 
 if __name__ == "__main__":

@@ -59,3 +59,26 @@ async def test_an_event_arrives_before_the_stream_ends(api):
     async with api.get("/v1/events?interval=60") as stream:
         assert stream.content_type == "text/event-stream"
         assert await stream.content.readuntil(b"\n\n") == b'id: 1\ndata: {"tick": 1}\n\n'
+
+
+@pytest.mark.parametrize(
+    ("method", "path", "body", "status", "error"),
+    [
+        ("GET", "/v1/brands/nothing", None, 404, "brand_not_found"),
+        ("POST", "/v1/brands", "{}", 403, "brand_limit_reached"),
+        ("POST", "/v1/pipeline/run", "{}", 409, "run_in_progress"),
+        ("POST", "/v1/brands", '{"name": ""}', 422, "validation_error"),
+        ("POST", "/v1/pipeline/run", "{", 422, "validation_error"),
+        ("GET", "/v1/events?count=0", None, 422, "validation_error"),
+    ],
+)
+async def test_an_error_says_what_to_do_next(api, method, path, body, status, error):
+    await api.post("/v1/pipeline/run", headers=BOB)
+
+    answer = await api.request(method, path, data=body, headers=BOB)
+
+    problem = await answer.json()
+    assert (answer.status, problem["error"]) == (status, error)
+    assert problem["message"] and problem["actions"]
+    for action in problem["actions"]:
+        assert {"rel", "href", "method", "description"} <= action.keys()
