@@ -20,7 +20,13 @@ ReplayGuard = Callable[[Message, Reply], Awaitable[None]]
 _KEEP_MESSAGE_ID = timedelta(days=30)  # longer than its retries and any likely replay
 _KEEP_REQUEST_ID = timedelta(hours=1)
 # These say nothing final about the request, so a retry runs it.
-_PASSING = {"authentication_required", "rate_limited", "service_unavailable", "internal_error"}
+_PASSING = {
+    "authentication_required",
+    "rate_limited",
+    "request_in_progress",
+    "service_unavailable",
+    "internal_error",
+}
 
 
 class Outcome(Record):

@@ -108,6 +108,8 @@ class Mail(Table):
 class Keys(Table):
     max_live: int = Field(50, ge=1, le=500)
     max_grace_seconds: int = Field(7 * 86400, ge=0, le=365 * 86400)
+    mails_per_hour: Count = 5
+    unproven_mails_per_day: Count = 3
 
 
 class Gate(Table):

@@ -99,7 +99,7 @@ class KeyPage(Model):
 
 
 class ListKeys(Request[KeyPage]):
-    """List the caller's keys, newest first."""
+    """List the caller's keys, newest first. The first page has every live key, if they fit."""
 
     TYPE = "accounts.list_keys.v1"
     credential: Credential

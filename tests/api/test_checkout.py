@@ -100,7 +100,10 @@ def test_the_limits_per_address_and_per_client_give_the_same_429(stack):
     assert refusal.headers["retry-after"] == "3600"
     message = assert_problem(refusal, 429, "rate_limited")["message"]
     assert message == "Too many requests. Retry after 3600 seconds."
-    assert not any(email.encode() in key for key in stack.redis.scan_iter("limit:*", 1000))
+    names = [name.decode() for name in stack.redis.scan_iter(count=1000)]
+    digest = Peppers(stack.env["KEYTOLL_KEY_PEPPER"].split(",")).digest(email.encode())
+    assert any(digest in name for name in names)
+    assert not any(email in name for name in names)
 
 
 def test_the_lock_outlasts_the_attempts_that_caused_it(stack):
@@ -144,6 +147,17 @@ def test_a_bad_key_and_anothers_address_give_the_same_401(stack):
     assert visible(answers[0]) == visible(answers[1])
     customer.operate(SetSuspension(account=customer.email, suspended=True))
     assert_problem(checkout(customer.api, customer.email), 403, "forbidden")
+
+
+def test_anothers_address_answers_like_a_bad_key_whatever_the_tier_or_count(stack):
+    customer, other = made_by_operator(stack), new_email()
+    bad = stack.client("bm_wrong")
+    for tier in ["gold", "free", *["pro"] * 6]:
+        expected = checkout(bad, other, tier)
+        assert expected.status_code == 401
+        assert visible(checkout(customer.api, other, tier)) == visible(expected)
+    assert checkout(customer.api, customer.email, "gold").status_code == 422
+    assert checkout(customer.api, customer.email, "pro").status_code == 200
 
 
 def test_an_active_address_gets_a_link_to_its_portal_through_sign_in(stack):

@@ -48,9 +48,12 @@ def test_unknown_routes_and_methods_get_the_problem_body(stack):
     assert answer.headers["allow"] == "GET, POST"
 
 
-@pytest.mark.parametrize("path", ["/auth/a%20b%00zo%C3%AB", "/v1/a%20b/zo%C3%AB:run"])
+@pytest.mark.parametrize(
+    "path", ["/auth/a%20b%00zo%C3%AB", "/v1/a%20b/zo%C3%AB:run", "/auth/100%25", "/auth/a%2541%2Fb"]
+)
 def test_a_problems_instance_is_a_uri_reference(stack, path):
     assert stack.client().get(path).json()["instance"] == path
+    assert stack.client().post(path, content=b"x" * 70_000).json()["instance"] == path
 
 
 @pytest.mark.parametrize("path", ["/docs", "/openapi.json", "/dashboards", "/webhooks/other", "/"])

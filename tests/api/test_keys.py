@@ -1,4 +1,5 @@
 import re
+import secrets
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 
@@ -106,6 +107,39 @@ def test_of_racing_rotations_one_wins(stack, grace, refusal):
     with ThreadPoolExecutor(6) as pool:
         assert sorted(a.status_code for a in pool.map(rotate, range(6))) == [200] + [refusal] * 5
     assert customer.browser.get(KEYS).json()["total"] == 2
+
+
+def test_the_loser_of_a_sessions_rotations_gets_a_final_answer(stack):
+    customer = made_by_operator(stack)
+    browser = customer.browser
+    headers = [{"Idempotency-Key": secrets.token_hex(16)} for _ in range(4)]
+
+    def rotate(header):
+        return browser.post("/auth/rotate-key", headers=header)
+
+    with ThreadPoolExecutor(4) as pool:
+        with stack.frozen("accounts"):  # so that all four are asked before any is done
+            answers = pool.map(rotate, headers)
+            wait_for(lambda: len(stack.redis.keys("running:*")) >= 4)
+        statuses = [answer.status_code for answer in answers]
+    assert sorted(statuses) == [200, 404, 404, 404]
+    assert [rotate(header).status_code for header in headers] == statuses
+    assert browser.get(KEYS).json()["total"] == 2
+
+
+def test_every_live_key_is_on_the_first_page_and_each_key_on_one(stack):
+    customer = made_by_operator(stack)
+    newest = customer.api.post(KEYS).json()
+    for _ in range(6):
+        newest = stack.client(newest["api_key"]).post("/auth/rotate-key").json()
+    pages = [customer.api.get(KEYS, params={"limit": 3}).json()]
+    while after := pages[-1]["next"]:
+        pages.append(customer.api.get(KEYS, params={"limit": 3, "after": after}).json())
+    live = [[key["live"] for key in page["keys"]] for page in pages]
+    assert live == [[True, False, True], [False] * 3, [False] * 2]
+    ids = [[key["id"] for key in page["keys"]] for page in pages]
+    assert all(page == sorted(page, reverse=True) for page in ids)
+    assert len({key_id for page in ids for key_id in page}) == pages[0]["total"] == 8
 
 
 def test_a_grace_period_keeps_the_old_key_for_calls_only(stack):

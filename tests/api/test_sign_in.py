@@ -85,6 +85,17 @@ def test_links_are_limited_per_address_and_per_client(stack):
     assert stack.mails(email) == []
 
 
+def test_a_request_that_an_outage_refused_is_not_counted_against_the_address(stack):
+    body = {"email": new_email()}
+
+    def ask(_):
+        return stack.client().post("/auth/magic-link", json=body).status_code
+
+    with stack.frozen("accounts"), ThreadPoolExecutor(5) as pool:
+        assert list(pool.map(ask, range(5))) == [503] * 5
+    assert ask(0) == 202
+
+
 def test_recovery_has_one_answer_is_logged_and_sends_nothing(stack):
     customer, client = made_by_operator(stack), stack.client()
     for email in (customer.email, new_email(), "not an address"):

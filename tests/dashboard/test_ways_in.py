@@ -2,8 +2,11 @@
 
 import re
 
+import pytest
 from playwright.sync_api import expect
 
+from keytoll_chassis.addresses import canonical_email
+from keytoll_contracts.support import CreateAccount
 from tests.browsers import PHONE, assert_accessible, forgive_status
 from tests.customers import (
     link_in,
@@ -131,6 +134,20 @@ def test_a_billing_link_with_no_subscription_leads_to_the_plans(stack, visit):
     press(page, "Pay and subscribe")
     follow(page, "Go to your dashboard")
     expect(page.locator("main")).to_contain_text("$149 a month")
+
+
+@pytest.mark.parametrize("form", ["jürgen.{}@example.com", "{}@straße.example.com"])
+def test_an_international_address_signs_in_as_it_was_typed(stack, visit, form):
+    typed = form.format(new_email().partition("@")[0])
+    email = canonical_email(typed)
+    stack.ask(CreateAccount(email=email, tier="builder"))
+    page = visit("/dashboard/sign-in")
+    type_email(page, typed)
+    link = mailed_link(stack, page, email, "Email me a link")
+    page = visit(link)  # another device, which asks for the address again
+    type_email(page, typed)
+    press(page, "Sign in")
+    expect_heading(page, "Overview")
 
 
 def test_a_second_device_a_spent_link_and_signing_out(stack, visit):

@@ -4,7 +4,7 @@ import secrets
 from dataclasses import dataclass
 from datetime import datetime
 
-from keytoll_accounts import audit, notices, standing
+from keytoll_accounts import audit, standing
 from keytoll_accounts.app import App
 from keytoll_accounts.callers import Actor
 from keytoll_accounts.records import NEVER, Account, Key
@@ -95,25 +95,3 @@ def announce(app: App, *keys: Key) -> Grants:
     if keys:
         app.store.emit(GrantsChanged(grants=grants))
     return grants
-
-
-def tell_owner(
-    app: App,
-    account: Account,
-    actor: Actor,
-    template: str,
-    key: Key | IssuedKey,
-    **more: str | None,
-) -> None:
-    shown = key.key if isinstance(key, IssuedKey) else standing.key_view(key, account, clock.now())
-    notices.tell(
-        app,
-        account,
-        template,
-        key_prefix=shown.key_prefix,
-        key_name=shown.name,
-        unproven=shown.unproven,
-        actor=actor.name.partition(":")[0],
-        client=actor.client,
-        **more,
-    )

@@ -2,7 +2,7 @@
 
 from datetime import timedelta
 
-from keytoll_accounts import accounts, audit, callers, keyring, standing
+from keytoll_accounts import accounts, audit, callers, key_mails, keyring, standing
 from keytoll_accounts.app import App
 from keytoll_accounts.callers import Caller
 from keytoll_accounts.keyring import Terms
@@ -15,8 +15,6 @@ from keytoll_contracts.keys import (
     ChangedKeys,
     CreateKey,
     IssuedKey,
-    KeyPage,
-    ListKeys,
     RevealedKey,
     RevealKey,
     ReviewKeys,
@@ -36,7 +34,7 @@ async def create_key(app: App, request: CreateKey) -> IssuedKey:
     unproven = bool(caller.key and caller.key.unproven)
     terms = Terms(request.name, request.scopes, request.expires_at, unproven)
     issued = await keyring.issue(app, caller.account, caller.actor, terms)
-    keyring.tell_owner(app, caller.account, caller.actor, "key_created", issued)
+    await key_mails.tell_owner(app, caller.account, caller.actor, "key_created", issued)
     return issued
 
 
@@ -58,7 +56,7 @@ async def rotate_key(app: App, request: RotateKey) -> IssuedKey:
     }
     ids = {"key_id": old.id, "key_prefix": old.prefix, "new_key_id": new.id}
     await audit.note(app, account, caller.actor, "key.rotated", **ids, **facts)
-    keyring.tell_owner(app, account, caller.actor, "key_rotated", old, **facts)
+    await key_mails.tell_owner(app, account, caller.actor, "key_rotated", old, **facts)
     return IssuedKey(
         account_id=account.id,
         key=standing.key_view(new, account, now),
@@ -80,7 +78,12 @@ async def _key_to_rotate(app: App, caller: Caller, key_id: str | None) -> Key:
     if key is None:
         raise Refused("not_found", "There is no such live key to rotate.")
     if key_id is None and key.created_at > context.envelope().time:
-        raise Refused("request_in_progress", "Another request has just made a newer key.")
+        # Final, as for the loser of a race that names its key. A retry would end the winner's.
+        raise Refused(
+            "not_found",
+            "Another request has just made a newer key, so nothing was rotated. "
+            "Name the key to rotate in key_id.",
+        )
     return key
 
 
@@ -101,7 +104,7 @@ async def revoke_key(app: App, request: RevokeKey) -> ChangedKeys:
         if [each.id for each in unproven] == [key.id]:
             await _disown_signup(app, caller)
     grants = await keyring.revoke(app, caller.account, caller.actor, key)
-    keyring.tell_owner(app, caller.account, caller.actor, "key_revoked", key)
+    await key_mails.tell_owner(app, caller.account, caller.actor, "key_revoked", key)
     return ChangedKeys(grants=grants)
 
 
@@ -121,7 +124,7 @@ async def review_keys(app: App, request: ReviewKeys) -> ChangedKeys:
     if keys or account.signup_review_due:
         await _disown_signup(app, caller)
     for key in keys:
-        keyring.tell_owner(app, account, caller.actor, "key_revoked", key)
+        await key_mails.tell_owner(app, account, caller.actor, "key_revoked", key)
     await keyring.revoke(app, account, caller.actor, *keys)
     # Those of an earlier try too, whose answer may have been lost before the gate was told.
     since = {"$gt": clock.now() - timedelta(seconds=app.config.gate.refresh_seconds)}
@@ -138,22 +141,6 @@ async def _disown_signup(app: App, caller: Caller) -> None:
     account.signup_review_due = False
     await audit.note(app, account, caller.actor, "signup.disowned")
     await accounts.save(app, account)
-
-
-@handler
-async def list_keys(app: App, request: ListKeys) -> KeyPage:
-    caller = await callers.identify(app, request.credential)
-    caller.require_unrestricted()
-    now = clock.now()
-    query: dict[str, object] = {"account_id": caller.account.id}
-    if request.live_only:
-        query["ends_at"] = {"$gt": now}
-    total = await app.keys.count(query)
-    if request.after:
-        query["_id"] = {"$lt": request.after}
-    found = await app.keys.find(query, [("_id", -1)], request.limit + 1)
-    keys = [standing.key_view(key, caller.account, now) for key in found[: request.limit]]
-    return KeyPage(keys=keys, total=total, next=keys[-1].id if len(found) > len(keys) else None)
 
 
 @handler

@@ -12,6 +12,7 @@ from keytoll_accounts import (
     erasure,
     grants,
     imports,
+    key_list,
     keys,
     plans,
     rolling,
@@ -28,7 +29,7 @@ from keytoll_chassis.service import Chassis, Wiring
 @asynccontextmanager
 async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
     app = App(chassis)
-    modules = (accounts, audit, grants, keys, rolling, sign_in, subscriptions, usage)
+    modules = (accounts, audit, grants, key_list, keys, rolling, sign_in, subscriptions, usage)
     for_operators = (directory, erasure, imports, support)
     load_removed_tiers = partial(app.plans.load_removed, app.tier_plans)
 

@@ -1,6 +1,6 @@
 """What operators do to an account."""
 
-from keytoll_accounts import accounts, audit, callers, keyring, standing
+from keytoll_accounts import accounts, audit, callers, key_mails, keyring, standing
 from keytoll_accounts.app import App
 from keytoll_accounts.callers import OPERATOR
 from keytoll_accounts.records import Account, Assignment
@@ -101,7 +101,7 @@ async def revoke_any_key(app: App, request: RevokeAnyKey) -> EndedKey:
         grants = Grants(keys=[standing.key_grant(key)])
     else:
         grants = await keyring.revoke(app, account, OPERATOR, key)
-        keyring.tell_owner(app, account, OPERATOR, "key_revoked", key)
+        await key_mails.tell_owner(app, account, OPERATOR, "key_revoked", key)
     view = standing.key_view(key, account, clock.now())
     return EndedKey(
         account_id=account.id, email=account.email, key=view, already=already, grants=grants

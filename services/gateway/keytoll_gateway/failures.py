@@ -66,7 +66,7 @@ def answer_with_problems(app: FastAPI) -> None:
     async def answer(request: Request, error: Exception) -> Response:
         problem = as_problem(request, error)
         status, headers, body = app.state.gateway.problems.render(
-            problem, request.scope["path"], context.request_id.get()
+            problem, request.scope["raw_path"].decode("latin-1"), context.request_id.get()
         )
         if error_page.is_wanted(request):
             return error_page.render(request, problem, headers)

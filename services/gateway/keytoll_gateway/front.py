@@ -89,7 +89,8 @@ class Front:
                     log.exception("request failed")
                 problem = error if isinstance(error, Problem) else Problem("internal_error")
                 if not status:
-                    await self._gateway.problems.send(send_with_headers, problem, path, request_id)
+                    sent = scope["raw_path"].decode("latin-1")
+                    await self._gateway.problems.send(send_with_headers, problem, sent, request_id)
             # The route's pattern, as a path or a query may hold a token.
             route = f"{scope['method']} {scope['route'].path}" if "route" in scope else "other"
             route = route if status != 405 else "other"

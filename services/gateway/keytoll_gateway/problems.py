@@ -15,7 +15,7 @@ from keytoll_gateway.actions import Actions, Standing
 
 MEDIA_TYPE = "application/problem+json"
 RawHeaders = list[tuple[bytes, bytes]]
-_SAFE_IN_A_PATH = "/%:@!$&'()*+,;="  # with `%`, as the gate's paths are still encoded
+_SAFE_IN_A_PATH = "/%:@!$&'()*+,;="  # with `%`, as a path is given still encoded
 
 
 class Kind(NamedTuple):

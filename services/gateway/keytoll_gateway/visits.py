@@ -38,9 +38,9 @@ class Visit:
         limit = Limit("anonymous", self.config.limits.anonymous_per_minute, 60)
         await self.gateway.throttle.count(limit, clients.bucket(self.client))
 
-    async def _limit_account(self, account_id: str) -> None:
-        limit = Limit("account", self.config.limits.account_per_minute, 60)
-        self._attempt = await self.gateway.throttle.count(limit, account_id)
+    async def _limit_caller(self, name: Literal["account", "session"], subject: str) -> None:
+        limit = Limit(name, self.config.limits.account_per_minute, 60)
+        self._attempt = await self.gateway.throttle.count(limit, subject)
 
     def origin(self) -> Literal["dashboard", "other", "none"]:
         if (origin := self.request.headers.get("origin")) is None:
@@ -62,7 +62,7 @@ class Visit:
         if not holder.live:
             await self.limit_anonymous()
         elif limited:
-            await self._limit_account(holder.account_id)
+            await self._limit_caller("account", holder.account_id)
         self._caller = self.key.hex()
         digests = self.gateway.peppers.digests(self.key)
         return Credential(kind="key", digests=digests, client=self.client)
@@ -74,8 +74,10 @@ class Visit:
             self.require_origin("dashboard", "none")
         elif self.request.method not in ("GET", "HEAD"):
             self.require_origin("dashboard")
-        account_id, self._caller = cookie.split()
-        await self._limit_account(account_id)
+        _account_id, self._caller = cookie.split()
+        # Each session has its own, so that a leaked key or cookie cannot keep the owner from
+        # ending it. The limit on sign-in links bounds the number of sessions.
+        await self._limit_caller("session", self._caller)
         return Credential(kind="session", digests=[token_digest(self._caller)], client=self.client)
 
     async def by_key_or_session(self) -> Credential:
@@ -110,7 +112,7 @@ class Visit:
             return unwrap(request, reply)
         except Refused as refused:
             if self._attempt and refused.code == "authentication_required":
-                await self._attempt.take_back()  # or a dead session could lock its owner out
+                await self._attempt.take_back()  # a dead credential gets 401, never 429
             raise Problem.of(refused.refusal) from None
 
     def open(self, sealed: str) -> str:

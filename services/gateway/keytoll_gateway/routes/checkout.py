@@ -8,6 +8,8 @@ from pydantic import BaseModel, Field
 from keytoll_chassis import clock
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import Refused
+from keytoll_contracts.access import Credential
+from keytoll_contracts.accounts import Identify
 from keytoll_contracts.billing import EmailCheckout, OpenCheckout, PollCheckout
 from keytoll_gateway import visits
 from keytoll_gateway.padding import padded
@@ -91,7 +93,7 @@ async def start_checkout(visit: ThisVisit, body: CheckoutBody) -> EmailSent | Ch
     With a key of the address's own account, the link is in the answer.
     """
     config, limits = visit.config, visit.config.limits
-    credential = await visit.by_key(limited=False) if visit.key else None
+    credential = await _own_key(visit, body.email) if visit.key else None
     require_tier(config, body.tier, config.checkout_tiers)
     # One figure for both limits, or a 429 would tell that others have asked for this address.
     wait = max(limits.window_seconds, limits.checkout_lock_seconds)
@@ -107,6 +109,14 @@ async def start_checkout(visit: ThisVisit, body: CheckoutBody) -> EmailSent | Ch
         poll_url=_poll_url(config, opened.session_id),
         flow=opened.flow,
     )
+
+
+async def _own_key(visit: Visit, email: str) -> Credential:
+    """Comes before every other check, so that another's address gets just what a bad key gets."""
+    await visit.limit_anonymous()
+    credential = await visit.by_key(limited=False)
+    await visit.ask(Identify(credential=credential, email=email))
+    return credential
 
 
 async def _by_mail(visit: Visit, body: CheckoutBody, wait: float) -> EmailSent:

@@ -28,6 +28,8 @@ router = APIRouter(tags=["Keys"])
 
 _BY_ANYONE = [*visits.KEY_OR_SESSION, *visits.IDEMPOTENT]
 _LAST_YEAR = 2200
+_USUAL_PAGE = 100
+_LARGEST_PAGE = 500
 
 
 def _in_utc(time: datetime) -> datetime:
@@ -97,11 +99,19 @@ async def create_key(visit: ThisVisit, caller: Caller, body: KeyBody | None = No
 async def list_keys(
     visit: ThisVisit,
     caller: Caller,
-    limit: Annotated[int, Query(ge=1, le=500)] = 100,
+    limit: Annotated[
+        int | None,
+        Query(ge=1, le=_LARGEST_PAGE, description="100, or more if there can be more live keys."),
+    ] = None,
     after: Cursor = None,
     live: Annotated[bool, Query(description="Leave out revoked and expired keys.")] = False,
 ) -> KeyPage:
-    """The account's keys, newest first, revoked ones too."""
+    """The account's keys, newest first, revoked ones too.
+
+    The first page has every live key, unless there are `limit` or more of them.
+    """
+    if limit is None:
+        limit = min(max(_USUAL_PAGE, visit.config.keys.max_live + 1), _LARGEST_PAGE)
     return await visit.ask(ListKeys(credential=caller, limit=limit, after=after, live_only=live))
 
 

@@ -7,6 +7,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from keytoll_chassis.addresses import canonical_email
+from keytoll_chassis.errors import Refused
 from keytoll_chassis.sealing import token_digest
 from keytoll_contracts.sign_in import NoteRecovery, RequestSignIn, SignIn, SignOut
 from keytoll_gateway import cookies, visits
@@ -60,9 +61,13 @@ async def request_magic_link(visit: ThisVisit, body: MagicLinkBody) -> LinkReque
     window = limits.window_seconds
     await visit.limit_client("magic_link_client", limits.magic_link_per_client, window)
     limit = Limit("magic_link_address", limits.magic_link_per_address, window, told_seconds=window)
-    await visit.gateway.throttle.count(limit, body.email)
+    attempt = await visit.gateway.throttle.count(limit, body.email)
     async with padded(visit.config.sign_in.min_seconds):
-        await visit.ask(RequestSignIn(email=body.email))
+        try:
+            await visit.ask(RequestSignIn(email=body.email))
+        except (Problem, Refused):
+            await attempt.take_back()  # or retries during an outage would lock the owner out
+            raise
     if visit.origin() != "other":  # or another site could choose whom this browser signs in as
         visit.gateway.cookies.set(visit.response, cookies.SIGN_IN, body.email)
     return LinkRequested(message="If that address has an account, a sign-in link is on its way.")
