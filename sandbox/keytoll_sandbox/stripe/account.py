@@ -2,20 +2,16 @@
 
 import secrets
 import string
-import time
 
 import stripe
 
-from keytoll_sandbox.stripe import webhook_queue
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import no_such
 from keytoll_sandbox.stripe.shapes import render
 from keytoll_sandbox.stripe.store import Json, Store
+from keytoll_sandbox.stripe.webhooks import queue
 
 _ALPHABET = string.ascii_letters + string.digits
-
-
-def now() -> int:
-    return int(time.time())
 
 
 def new_id(prefix: str) -> str:
@@ -83,7 +79,7 @@ class Account:
             data=data,
             request=self.request or {"id": None, "idempotency_key": None},
         )
-        webhook_queue.enqueue(self.store, event)
+        queue.enqueue(self.store, event)
 
 
 def tombstone(record: Json) -> Json:

@@ -13,7 +13,7 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from keytoll_sandbox.stripe import timers, webhooks
+from keytoll_sandbox.stripe import timers
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.dispatch import Api
 from keytoll_sandbox.stripe.api.traffic import Traffic
@@ -22,6 +22,7 @@ from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.pages.routes import Pages
 from keytoll_sandbox.stripe.resources import ENDPOINTS
 from keytoll_sandbox.stripe.store import Store
+from keytoll_sandbox.stripe.webhooks import delivery
 
 
 def create_app(data: Path, url: str) -> Starlette:
@@ -32,7 +33,7 @@ def create_app(data: Path, url: str) -> Starlette:
 
     @asynccontextmanager
     async def lifespan(_: Starlette) -> AsyncIterator[None]:
-        tasks = [asyncio.create_task(run(account)) for run in (timers.run, webhooks.run)]
+        tasks = [asyncio.create_task(run(account)) for run in (timers.run, delivery.run)]
         yield
         for task in tasks:
             task.cancel()

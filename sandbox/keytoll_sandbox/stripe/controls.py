@@ -8,12 +8,14 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
-from keytoll_sandbox.stripe import webhook_queue
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api import idempotency
 from keytoll_sandbox.stripe.api.traffic import Fault, Traffic
-from keytoll_sandbox.stripe.billing import checkouts, collection, renewals
 from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.pages import checkouts
+from keytoll_sandbox.stripe.subscriptions import renewals
+from keytoll_sandbox.stripe.webhooks import queue
 
 _Model = TypeVar("_Model", bound=BaseModel)
 
@@ -83,10 +85,8 @@ class Controls:
     async def _webhooks(self, request: Request) -> Response:
         store = self._account.store
         if request.method == "PUT":
-            webhook_queue.set_mode(store, (await _read(request, _Webhooks)).mode)
-        return JSONResponse(
-            {"mode": webhook_queue.mode(store), "pending": webhook_queue.pending(store)}
-        )
+            queue.set_mode(store, (await _read(request, _Webhooks)).mode)
+        return JSONResponse({"mode": queue.mode(store), "pending": queue.pending(store)})
 
     async def _forget(self, _: Request) -> Response:
         idempotency.forget_all(self._account.store)

@@ -6,8 +6,10 @@ import time
 from collections.abc import Callable
 
 from keytoll_sandbox.stripe.account import Account
-from keytoll_sandbox.stripe.billing import checkouts, collection, endings, renewals
+from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import cancellation, renewals
 
 _POLL_SECONDS = 0.05
 _ACTIONS: dict[str, tuple[str, Callable[[Account, Json], object]]] = {
@@ -15,7 +17,7 @@ _ACTIONS: dict[str, tuple[str, Callable[[Account, Json], object]]] = {
     "lapse": ("invoice", collection.lapse),
     "expire": ("checkout.session", checkouts.expire),
     "renew": ("subscription", renewals.end_period),
-    "cancel": ("subscription", endings.end_as_planned),
+    "cancel": ("subscription", cancellation.end_as_planned),
 }
 
 _log = logging.getLogger(__name__)

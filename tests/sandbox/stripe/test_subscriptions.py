@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import pytest
 import stripe
 
-from keytoll_sandbox.stripe.billing import periods
+from keytoll_sandbox.stripe.subscriptions import periods
 from tests.sandbox.stripe.stand_in import item_of
 
 PENDING = {"proration_behavior": "always_invoice", "payment_behavior": "pending_if_incomplete"}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from keytoll_sandbox.stripe.account import now
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.store import Json, Store
 

@@ -11,12 +11,14 @@ from starlette.requests import Request
 from starlette.responses import FileResponse, HTMLResponse, RedirectResponse, Response
 from starlette.routing import Route
 
-from keytoll_sandbox.stripe import cards
 from keytoll_sandbox.stripe.account import Account
-from keytoll_sandbox.stripe.billing import checkouts, collection, schedules
-from keytoll_sandbox.stripe.billing.portal import Portal
 from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.pages import checkouts
+from keytoll_sandbox.stripe.pages.portal import Portal
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import schedules
 
 _HERE = Path(__file__).parent
 _Form = dict[str, str]

@@ -4,13 +4,16 @@ from fractions import Fraction
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe.account import Account, new_id, new_object, now
+from keytoll_sandbox.stripe import customers
+from keytoll_sandbox.stripe.account import Account, new_id, new_object
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page, page_of
-from keytoll_sandbox.stripe.billing import checkouts, customers, periods, starts, terms
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled, refuse_together
 from keytoll_sandbox.stripe.metadata import assign
+from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import creation, periods, terms
 from keytoll_sandbox.stripe.urls import checked_url
 
 _KIND = "checkout.session"
@@ -37,8 +40,8 @@ api.retrieve("/v1/checkout/sessions/{id}", sdk.checkout.SessionRetrieveParams, _
 def create(account: Account, params: Json) -> Json:
     _check(account, params)
     wanted = params.get("subscription_data", {}) | {"items": params["line_items"]}
-    subscription = starts.outline(account, wanted)
-    share = starts.opening_share(account, subscription, wanted) or Fraction(0)
+    subscription = creation.outline(account, wanted)
+    share = creation.opening_share(account, subscription, wanted) or Fraction(0)
     lines = [_line_item(account, item, share) for item in subscription["_items"]]
     total = sum(line["amount_total"] for line in lines)
     checkout = new_object(

@@ -2,14 +2,17 @@
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe import cards
+from keytoll_sandbox.stripe import customers
 from keytoll_sandbox.stripe.account import Account, tombstone
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
-from keytoll_sandbox.stripe.billing import checkouts, customers, drafts, endings
 from keytoll_sandbox.stripe.errors import no_such, not_modelled
+from keytoll_sandbox.stripe.invoices import drafts
 from keytoll_sandbox.stripe.metadata import assign
+from keytoll_sandbox.stripe.pages import checkouts
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import cancellation
 
 _PLAIN = ("balance", "description", "email", "name", "phone", "preferred_locales")
 _MODELLED = " ".join([*_PLAIN, "metadata", "invoice_settings.default_payment_method"])
@@ -61,7 +64,7 @@ def delete(account: Account, params: Json, identifier: str) -> Json:
     customer = account.get("customer", identifier)
     for subscription in account.all("subscription", customer=identifier):
         if not subscription["ended_at"]:
-            endings.cancel(account, subscription)
+            cancellation.cancel(account, subscription)
     for checkout in account.all("checkout.session", customer=identifier, status="open"):
         checkouts.expire(account, checkout)
     for invoice in account.all("invoice", customer=identifier):

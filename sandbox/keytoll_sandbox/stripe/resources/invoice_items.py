@@ -7,10 +7,11 @@ from stripe import params as sdk
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
-from keytoll_sandbox.stripe.billing import drafts, periods
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, refuse_together
+from keytoll_sandbox.stripe.invoices import drafts
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import periods
 
 _KIND = "invoiceitem"
 

@@ -2,13 +2,13 @@
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe import cards
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page, page_of
-from keytoll_sandbox.stripe.billing import collection, drafts
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled, refuse_together
+from keytoll_sandbox.stripe.invoices import collection, drafts
 from keytoll_sandbox.stripe.metadata import assign
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json, subscription_of
 
 _KIND = "invoice"

@@ -2,14 +2,14 @@
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe import cards
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import matches, page
-from keytoll_sandbox.stripe.billing import terms
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled
 from keytoll_sandbox.stripe.metadata import assign
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import terms
 
 api = Endpoints()
 

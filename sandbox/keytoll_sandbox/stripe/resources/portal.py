@@ -4,13 +4,14 @@ import copy
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe.account import Account, new_object, now
+from keytoll_sandbox.stripe.account import Account, new_object
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import matches, page
-from keytoll_sandbox.stripe.billing import periods
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import periods
 from keytoll_sandbox.stripe.urls import checked_url
 
 _KIND = "billing_portal.configuration"

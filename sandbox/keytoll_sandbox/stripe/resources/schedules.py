@@ -5,10 +5,10 @@ from stripe import params as sdk
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
-from keytoll_sandbox.stripe.billing import schedules
 from keytoll_sandbox.stripe.errors import ApiError, not_modelled
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import schedules
 
 _KIND = "subscription_schedule"
 _PATH = "/v1/subscription_schedules"

@@ -2,12 +2,12 @@
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe import cards
 from keytoll_sandbox.stripe.account import Account, new_id, new_object
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
 from keytoll_sandbox.stripe.errors import ApiError, missing_param
 from keytoll_sandbox.stripe.metadata import assign
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
 from keytoll_sandbox.stripe.urls import checked_url
 

@@ -2,11 +2,9 @@
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe import cards
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
-from keytoll_sandbox.stripe.billing import changes, endings, starts
 from keytoll_sandbox.stripe.errors import (
     ApiError,
     missing_param,
@@ -14,7 +12,9 @@ from keytoll_sandbox.stripe.errors import (
     not_modelled,
     refuse_together,
 )
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import cancellation, creation, updates
 
 _KIND = "subscription"
 _SHARED = (
@@ -54,7 +54,7 @@ def create(account: Account, params: Json) -> Json:
     ):
         if params.get(name) == word:
             raise ApiError(f"`{word}` is for updates, not for a new subscription.", param=name)
-    return starts.start(account, account.get("customer", params["customer"], "customer"), params)
+    return creation.start(account, account.get("customer", params["customer"], "customer"), params)
 
 
 @api.on(
@@ -92,8 +92,8 @@ def update(account: Account, params: Json, identifier: str) -> Json:
         )
     subscription["description"] = params.get("description", subscription["description"])
     subscription["cancellation_details"].update(params.get("cancellation_details", {}))
-    items = changes.edited_items(account, subscription, params.get("items", []))
-    changes.change(account, subscription, items, params)
+    items = updates.edited_items(account, subscription, params.get("items", []))
+    updates.change(account, subscription, items, params)
     return subscription
 
 
@@ -105,7 +105,7 @@ def cancel(account: Account, params: Json, identifier: str) -> Json:
     if subscription["ended_at"]:
         raise no_such(_KIND, identifier)
     subscription["cancellation_details"].update(params.get("cancellation_details", {}))
-    endings.cancel(
+    cancellation.cancel(
         account,
         subscription,
         invoice_now=params.get("invoice_now", False),

@@ -2,12 +2,14 @@
 
 from fractions import Fraction
 
-from keytoll_sandbox.stripe import cards
-from keytoll_sandbox.stripe.account import Account, new_object, now
-from keytoll_sandbox.stripe.billing import collection, drafts, periods, terms
+from keytoll_sandbox.stripe.account import Account, new_object
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, refuse_together
+from keytoll_sandbox.stripe.invoices import collection, drafts
 from keytoll_sandbox.stripe.metadata import assign
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import periods, terms
 
 _CONFIG_FIELDS = ("day_of_month", "hour", "minute", "month", "second")
 

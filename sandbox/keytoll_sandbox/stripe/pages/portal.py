@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
-from keytoll_sandbox.stripe import cards
 from keytoll_sandbox.stripe.account import Account
-from keytoll_sandbox.stripe.billing import changes, collection, endings, periods, schedules, terms
 from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import cancellation, periods, schedules, terms, updates
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Portal:
         if price is None:
             raise ApiError("The portal does not offer a switch to that plan.")
         account, item = self.account, subscription["_items"][0]
-        items = changes.edited_items(
+        items = updates.edited_items(
             account, subscription, [{"id": item["id"], "price": price["id"]}]
         )
         terms.plan_end(account, subscription, None)
@@ -88,7 +89,7 @@ class Portal:
             "billing_cycle_anchor": {"type": feature["billing_cycle_anchor"]},
             "trial_end": "now" if feature["trial_update_behavior"] == "end_trial" else None,
         }
-        changes.change(account, subscription, items, params, holder_present=True)
+        updates.change(account, subscription, items, params, holder_present=True)
 
     def _waits_for_period_end(self, old: Json, new: Json) -> bool:
         """Stripe documents scheduled downgrades only between prices of one product."""
@@ -105,7 +106,7 @@ class Portal:
         feature = self._enabled("subscription_cancel")
         if feature["mode"] == "immediately":
             proration = feature["proration_behavior"]
-            endings.cancel(
+            cancellation.cancel(
                 self.account,
                 subscription,
                 prorate=proration != "none",

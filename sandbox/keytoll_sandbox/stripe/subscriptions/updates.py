@@ -2,11 +2,13 @@
 
 from fractions import Fraction
 
-from keytoll_sandbox.stripe.account import Account, now
-from keytoll_sandbox.stripe.billing import collection, drafts, periods, terms
+from keytoll_sandbox.stripe.account import Account
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, no_such
+from keytoll_sandbox.stripe.invoices import collection, drafts
 from keytoll_sandbox.stripe.metadata import assign, merged_metadata
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import periods, terms
 
 _WAIT_FOR_PAYMENT = ("metadata", "cancel_at", "cancel_at_period_end")
 

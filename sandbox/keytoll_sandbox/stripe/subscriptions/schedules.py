@@ -1,10 +1,11 @@
 """Subscription schedules: phases that take over at a renewal."""
 
-from keytoll_sandbox.stripe.account import Account, new_object, now
-from keytoll_sandbox.stripe.billing import changes, periods, terms
+from keytoll_sandbox.stripe.account import Account, new_object
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, not_modelled, refuse_together
 from keytoll_sandbox.stripe.metadata import merged_metadata
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import periods, terms, updates
 
 UPDATED = "subscription_schedule.updated"
 
@@ -67,9 +68,9 @@ def set_phases(account: Account, schedule: Json, wanted: list[Json], proration: 
     current = phases[schedule["_phase"]]
     if current["end_date"] < terms.period(subscription)[1]:
         raise not_modelled("a phase that ends before the current billing period", "phases")
-    items = changes.replaced_items(subscription, current["items"])
+    items = updates.replaced_items(subscription, current["items"])
     params = {"proration_behavior": proration, "metadata": current["metadata"]}
-    changes.change(account, subscription, items, params)
+    updates.change(account, subscription, items, params)
 
 
 def set_end_behavior(account: Account, schedule: Json, behavior: str) -> None:
@@ -103,7 +104,7 @@ def advance(account: Account, schedule: Json, subscription: Json, boundary: int)
     index = max(n for n, phase in enumerate(phases) if phase["start_date"] <= boundary)
     if index != schedule["_phase"]:
         before = terms.recurrence(account, subscription["_items"])
-        subscription["_items"] = changes.replaced_items(subscription, phases[index]["items"])
+        subscription["_items"] = updates.replaced_items(subscription, phases[index]["items"])
         subscription["metadata"] = merged_metadata(subscription["metadata"], phases[index])
         if terms.recurrence(account, subscription["_items"]) != before:
             subscription.update(billing_cycle_anchor=boundary, billing_cycle_anchor_config=None)

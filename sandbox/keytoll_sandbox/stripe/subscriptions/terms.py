@@ -2,11 +2,12 @@
 
 from fractions import Fraction
 
-from keytoll_sandbox.stripe.account import Account, new_id, now
-from keytoll_sandbox.stripe.billing import periods
+from keytoll_sandbox.stripe.account import Account, new_id
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, missing_param
 from keytoll_sandbox.stripe.metadata import merged_metadata
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import periods
 
 UPDATED = "customer.subscription.updated"
 

@@ -1,10 +1,12 @@
 """What happens when a Checkout Session is paid, settles late or expires."""
 
-from keytoll_sandbox.stripe import cards
+from keytoll_sandbox.stripe import customers
 from keytoll_sandbox.stripe.account import Account
-from keytoll_sandbox.stripe.billing import collection, customers, starts
 from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import creation
 
 
 def needs_card(checkout: Json) -> bool:
@@ -26,7 +28,7 @@ def complete(account: Account, checkout: Json, form: dict[str, str]) -> None:
         cards.authenticate(account, method)
         # The card becomes the subscription's default, and not the customer's.
         params["default_payment_method"] = cards.attach(account, method, customer["id"])["id"]
-    subscription = starts.start(account, customer, params, "delayed" if delayed else "present")
+    subscription = creation.start(account, customer, params, "delayed" if delayed else "present")
     payment_status = "no_payment_required"
     if invoice := subscription["latest_invoice"]:
         payment_status = "paid" if account.get("invoice", invoice)["status"] == "paid" else "unpaid"

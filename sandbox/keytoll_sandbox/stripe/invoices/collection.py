@@ -1,11 +1,13 @@
 """Finalizing, charging and voiding invoices, and what each does to the subscription."""
 
-from keytoll_sandbox.stripe import cards
-from keytoll_sandbox.stripe.account import Account, now
-from keytoll_sandbox.stripe.billing import drafts, terms
-from keytoll_sandbox.stripe.billing.periods import DAY
+from keytoll_sandbox.stripe.account import Account
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import drafts
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json, subscription_of
+from keytoll_sandbox.stripe.subscriptions import terms
+from keytoll_sandbox.stripe.subscriptions.periods import DAY
 
 LAPSE_SECONDS = 23 * 3600
 _MINIMUM_CHARGE = 50

@@ -1,8 +1,10 @@
 """The end of a subscription, and what becomes of its pending items and open invoices."""
 
-from keytoll_sandbox.stripe.account import Account, now
-from keytoll_sandbox.stripe.billing import changes, collection, drafts, terms
+from keytoll_sandbox.stripe.account import Account
+from keytoll_sandbox.stripe.clock import now
+from keytoll_sandbox.stripe.invoices import collection, drafts
 from keytoll_sandbox.stripe.store import Json, subscription_of
+from keytoll_sandbox.stripe.subscriptions import terms, updates
 
 
 def cancel(
@@ -17,7 +19,7 @@ def cancel(
         collection.void(account, account.get("invoice", subscription["latest_invoice"]))
         return
     if prorate and subscription["status"] != "trialing":
-        changes.credit_unused_time(account, subscription, terms.clock(subscription))
+        updates.credit_unused_time(account, subscription, terms.clock(subscription))
     if not prorate and not invoice_now:
         for item in _prorations(account, subscription):
             account.delete(item, "invoiceitem.deleted")

@@ -7,9 +7,10 @@ import time
 
 import httpx
 
-from keytoll_sandbox.stripe import webhook_queue
-from keytoll_sandbox.stripe.account import Account, now
+from keytoll_sandbox.stripe.account import Account
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.webhooks import queue
 
 _AT_ONCE = 8
 _POLL_SECONDS = 0.03
@@ -62,13 +63,13 @@ async def _deliver(
     wanted = (
         not endpoint.get("_gone")
         and endpoint["status"] == "enabled"
-        and webhook_queue.is_loopback(endpoint["url"])
+        and queue.is_loopback(endpoint["url"])
         and now() - event["created"] < _GIVE_UP_SECONDS
     )
     acknowledged = wanted and await _post(client, endpoint, event)
     with store.transaction():
         if acknowledged:
-            webhook_queue.mark_delivered(store, account.get("event", event_id), endpoint_id)
+            queue.mark_delivered(store, account.get("event", event_id), endpoint_id)
         if acknowledged or not wanted:
             store.db.execute("DELETE FROM deliveries WHERE id = ?", (delivery,))
         else:

@@ -1,9 +1,10 @@
 """The end of a billing period, and the end of Stripe's retries."""
 
 from keytoll_sandbox.stripe.account import Account
-from keytoll_sandbox.stripe.billing import collection, drafts, endings, schedules, terms
 from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import collection, drafts
 from keytoll_sandbox.stripe.store import Json
+from keytoll_sandbox.stripe.subscriptions import cancellation, schedules, terms
 
 
 def end_period(
@@ -17,7 +18,7 @@ def end_period(
         raise ApiError(f"A subscription that is {subscription['status']} does not renew.")
     started, boundary = terms.period(subscription)
     if subscription["cancel_at"] and subscription["cancel_at"] <= boundary:
-        invoice = endings.end_as_planned(account, subscription, pause)
+        invoice = cancellation.end_as_planned(account, subscription, pause)
         return account.save(invoice | {"_paid": paid}) if invoice else None
     collection.drop_pending_change(account, subscription)
     if schedule := schedules.attached(account, subscription):
@@ -45,7 +46,7 @@ def give_up(account: Account, subscription: Json, status: str) -> None:
             invoice.update(attempt_count=invoice["attempt_count"] + 1, next_payment_attempt=None)
             account.save(invoice, "invoice.payment_failed")
     if status == "canceled":
-        endings.cancel(account, subscription, reason="payment_failed")
+        cancellation.cancel(account, subscription, reason="payment_failed")
         return
     collection.stop_collecting(account, subscription)
     subscription["status"] = "unpaid"

@@ -3,10 +3,11 @@
 import time
 from fractions import Fraction
 
-from keytoll_sandbox.stripe.account import Account, new_id, new_object, now
-from keytoll_sandbox.stripe.billing import periods
+from keytoll_sandbox.stripe.account import Account, new_id, new_object
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.store import Json, subscription_of
+from keytoll_sandbox.stripe.subscriptions import periods
 
 ADVANCE_SECONDS = 2
 MAX_LINES = 250

@@ -1,1 +1,0 @@
-"""What Stripe does with subscriptions and invoices, whoever asks for it."""

@@ -1,0 +1,1 @@
+"""Payment methods, and the charges, refunds and disputes made with them."""

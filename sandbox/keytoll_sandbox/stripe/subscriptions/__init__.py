@@ -1,0 +1,1 @@
+"""The life of a subscription: its start, updates, renewals, schedule and end."""

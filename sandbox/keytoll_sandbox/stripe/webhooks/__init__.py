@@ -1,0 +1,1 @@
+"""Which endpoints an event goes to, and its signed delivery."""
