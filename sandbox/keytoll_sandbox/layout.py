@@ -85,6 +85,7 @@ class Layout:
     def stand_in(self, provider: Provider) -> Program:
         port, data = self.ports.any(provider.name), self.directory / provider.name
         command = [*PYTHON, provider.module, "--port", str(port), "--data", str(data)]
+        command += provider.flags
         is_ready = partial(probes.answers, f"{http_url(port)}/_sandbox/health")
         return Program(provider.name, command, is_ready, self.environment())
 

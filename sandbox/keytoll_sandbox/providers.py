@@ -16,6 +16,7 @@ class Provider:
     replaced_by: tuple[str, ...]
     # What points the services at the stand-in, whose address is {url}.
     variables: Mapping[str, str]
+    flags: tuple[str, ...] = ()
 
     def is_replaced(self, environ: Mapping[str, str]) -> bool:
         # A stand-in's own key, exported from an earlier sandbox.json, is no real key.
@@ -33,6 +34,8 @@ PROVIDERS = (
             "KEYTOLL_STRIPE_API_URL": "{url}",
             "KEYTOLL_STRIPE_JS_URL": "{url}/v3/",
         },
+        # So that a developer or an agent can make a test card with one HTTP call.
+        flags=("--raw-card-numbers",),
     ),
     Provider(
         "mail",

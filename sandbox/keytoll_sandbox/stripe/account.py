@@ -2,10 +2,11 @@
 
 import secrets
 import string
+import time
 
 import stripe
 
-from keytoll_sandbox.stripe.clock import now
+from keytoll_sandbox.stripe.clock import now, precise_now
 from keytoll_sandbox.stripe.errors import no_such
 from keytoll_sandbox.stripe.shapes import render
 from keytoll_sandbox.stripe.store import Json, Store
@@ -33,6 +34,10 @@ class Account:
         if record is None or record.get("_gone"):
             raise no_such(kind, identifier, param)
         return record
+
+    def exists(self, kind: str, identifier: str) -> bool:
+        record = self.store.load(kind, identifier)
+        return record is not None and not record.get("_gone")
 
     def all(self, kind: str, **facets: str | None) -> list[Json]:
         """Oldest first."""
@@ -63,6 +68,7 @@ class Account:
         return tombstone(record)
 
     def set_timer(self, name: str, target: Json, due: float) -> None:
+        due = max(due, precise_now())
         self.store.db.execute("REPLACE INTO timers VALUES (?, ?, ?)", (name, target["id"], due))
 
     def clear_timer(self, name: str, target: Json) -> None:
@@ -74,6 +80,8 @@ class Account:
         event = new_object(
             "event",
             "evt",
+            # The wall clock even when a timer is late, so that readers never miss an event.
+            created=int(time.time()),
             type=event_type,
             api_version=stripe.api_version,
             data=data,

@@ -13,11 +13,12 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from keytoll_sandbox.stripe import timers
+from keytoll_sandbox.stripe import migration, settings, timers
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.dispatch import Api
 from keytoll_sandbox.stripe.api.traffic import Traffic
-from keytoll_sandbox.stripe.controls import Controls
+from keytoll_sandbox.stripe.controls.objects import ObjectControls
+from keytoll_sandbox.stripe.controls.server import ServerControls
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.pages.routes import Pages
 from keytoll_sandbox.stripe.resources import ENDPOINTS
@@ -25,9 +26,12 @@ from keytoll_sandbox.stripe.store import Store
 from keytoll_sandbox.stripe.webhooks import delivery
 
 
-def create_app(data: Path, url: str) -> Starlette:
+def create_app(data: Path, url: str, *, raw_card_numbers: bool = False) -> Starlette:
     data.mkdir(parents=True, exist_ok=True)
     account = Account(Store(data / "stripe.sqlite3"), url)
+    migration.migrate(account)
+    if raw_card_numbers:
+        settings.update(account.store, settings.Settings(raw_card_numbers=True))
     traffic = Traffic()
     api = Api(account, traffic, ENDPOINTS)
 
@@ -42,13 +46,26 @@ def create_app(data: Path, url: str) -> Starlette:
     return Starlette(
         routes=[
             Route("/v1/{path:path}", api.answer, methods=["GET", "POST", "DELETE"]),
-            *Controls(account, traffic).routes(),
+            *ServerControls(account.store, traffic).routes(),
+            *ObjectControls(account).routes(),
             *Pages(account).routes(),
         ],
-        middleware=[Middleware(_BrowserAccess)],
+        middleware=[Middleware(_BrowserAccess), Middleware(_TimersFirst, account)],
         exception_handlers={ApiError: _refusal},
         lifespan=lifespan,
     )
+
+
+class _TimersFirst:
+    """No request sees a state that the clock has already left behind."""
+
+    def __init__(self, app: ASGIApp, account: Account) -> None:
+        self._app = app
+        self._account = account
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        timers.fire_due(self._account)
+        await self._app(scope, receive, send)
 
 
 class _BrowserAccess(CORSMiddleware):

@@ -18,7 +18,9 @@ def new_customer(email: str | None = None) -> Json:
         next_invoice_sequence=1,
         metadata={},
         preferred_locales=[],
-        **dict.fromkeys(("address", "currency", "default_source", "description", "name", "phone")),
+        **dict.fromkeys(
+            ("address", "currency", "default_source", "description", "discount", "name", "phone")
+        ),
     )
 
 

@@ -1,6 +1,7 @@
 """Turns a stored object into what Stripe would answer. Fields that start with `_` stay inside."""
 
 import copy
+from typing import Any
 
 from keytoll_sandbox.stripe.store import Json, Store
 
@@ -20,10 +21,12 @@ def render(store: Store, url: str, record: Json) -> Json:
     kind = record["object"]
     if kind == "list":
         return {**record, "data": [render(store, url, entry) for entry in record["data"]]}
-    shown = copy.deepcopy({name: value for name, value in record.items() if name[0] != "_"})
-    if shown.get("deleted"):
+    shown = _public(record)
+    if shown.get("deleted") or kind == "event":
         return shown
-    if (field := _PAGE_FIELDS.get(kind)) and shown[field]:
+    _embed_tax_rates(store, shown)
+    field = _PAGE_FIELDS.get(kind)
+    if field and shown[field]:
         # Stored as a path, because the port can change between runs.
         shown[field] = url + shown[field]
     if kind in ("subscription_item", "item"):
@@ -34,18 +37,37 @@ def render(store: Store, url: str, record: Json) -> Json:
     if kind == "subscription":
         items = [render(store, url, item) for item in record["_items"]]
         shown["items"] = list_of(items, f"/v1/subscription_items?subscription={record['id']}")
-        if pending := shown["pending_update"]:
+        pending = shown["pending_update"]
+        if pending:
             pending["subscription_items"] = [
                 render(store, url, item) for item in pending["subscription_items"]
             ]
+    if kind == "subscription_schedule":
+        shown["phases"] = [_public(phase) for phase in record["phases"]]
+        for phase in shown["phases"]:
+            for holder in (phase, *phase["items"]):
+                _embed_tax_rates(store, holder)
+    if kind == "customer" and shown["discount"]:
+        shown["discount"] = _public(store.load("discount", shown["discount"]))
     if kind == "invoice":
         lines = record["_lines"]
         shown["lines"] = list_of(
-            copy.deepcopy(lines[:_EMBEDDED_LINES]),
+            [_public(line) for line in lines[:_EMBEDDED_LINES]],
             f"/v1/invoices/{record['id']}/lines",
             len(lines) > _EMBEDDED_LINES,
         )
     return shown
+
+
+def _public(record: Any) -> Json:
+    return copy.deepcopy({name: value for name, value in record.items() if name[0] != "_"})
+
+
+def _embed_tax_rates(store: Store, shown: Json) -> None:
+    """Tax rates are stored as ids, but Stripe always shows them whole."""
+    for field in ("tax_rates", "default_tax_rates"):
+        if field in shown:
+            shown[field] = [_public(store.load("tax_rate", rate)) for rate in shown[field]]
 
 
 def _plan(price: Json) -> Json:

@@ -13,7 +13,17 @@ Json = dict[str, Any]
 
 # Most selective first: a search uses the index of the first one that it names.
 _FACETS = ("subscription", "customer", "label", "status")
-_LABELS = {"customer": "email", "price": "lookup_key", "invoiceitem": "invoice", "event": "type"}
+# The field that fills the `label` column, for the kinds that are listed by one more field.
+_LABELS = {
+    "charge": "payment_intent",
+    "customer": "email",
+    "dispute": "charge",
+    "event": "type",
+    "invoice_payment": "invoice",
+    "invoiceitem": "invoice",
+    "price": "lookup_key",
+    "refund": "charge",
+}
 _COMPARISONS = {"gt": ">", "gte": ">=", "lt": "<", "lte": "<="}
 
 _SCHEMA = """
@@ -90,7 +100,7 @@ class Store:
             (
                 record["id"],
                 kind,
-                record.get("created") or record["date"],
+                record.get("created") or record.get("date") or record["start"],
                 subscription_of(record),
                 record.get("customer"),
                 record.get(_LABELS.get(kind, "")),
@@ -99,6 +109,13 @@ class Store:
                 json.dumps(record),
             ),
         )
+
+    def setting(self, name: str) -> str | None:
+        row = self.db.execute("SELECT value FROM settings WHERE name = ?", (name,)).fetchone()
+        return str(row[0]) if row else None
+
+    def set_setting(self, name: str, value: str) -> None:
+        self.db.execute("REPLACE INTO settings VALUES (?, ?)", (name, value))
 
     def search(
         self,

@@ -5,19 +5,23 @@ import logging
 import time
 from collections.abc import Callable
 
+from keytoll_sandbox.stripe import clock
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.invoices import collection
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import cancellation, renewals
+from keytoll_sandbox.stripe.subscriptions import cancellation, renewals, terms
 
 _POLL_SECONDS = 0.05
+# The names are stored in the data folder.
 _ACTIONS: dict[str, tuple[str, Callable[[Account, Json], object]]] = {
     "advance": ("invoice", collection.advance),
-    "lapse": ("invoice", collection.lapse),
+    "lapse": ("invoice", collection.void_if_unpaid),
+    "overdue": ("invoice", collection.become_overdue),
     "expire": ("checkout.session", checkouts.expire),
-    "renew": ("subscription", renewals.end_period),
+    "renew": ("subscription", renewals.cross_boundary),
     "cancel": ("subscription", cancellation.end_as_planned),
+    "resume": ("subscription", terms.resume_collection),
 }
 
 _log = logging.getLogger(__name__)
@@ -25,12 +29,22 @@ _log = logging.getLogger(__name__)
 
 async def run(account: Account) -> None:
     while True:
-        due = account.store.db.execute(
-            "SELECT name, target FROM timers WHERE due <= ? ORDER BY due LIMIT 1", (time.time(),)
+        fire_due(account)
+        await asyncio.sleep(_POLL_SECONDS)
+
+
+def fire_due(account: Account) -> None:
+    """Oldest first, and each as of its own time, however far the wall clock has moved."""
+    while True:
+        timer = account.store.db.execute(
+            "SELECT name, target, due FROM timers WHERE due <= ? ORDER BY due LIMIT 1",
+            (time.time(),),
         ).fetchone()
-        if due:
-            _fire(account, *due)
-        await asyncio.sleep(0 if due else _POLL_SECONDS)
+        if timer is None:
+            return
+        name, target, due = timer
+        with clock.frozen_at(due):
+            _fire(account, name, target)
 
 
 def _fire(account: Account, name: str, target: str) -> None:

@@ -19,6 +19,7 @@ def box(running_stand_in):
     running_stand_in.control("DELETE", "fault")
     running_stand_in.control("DELETE", "rate-limit")
     running_stand_in.control("PUT", "webhooks", mode="normal")
+    running_stand_in.control("PUT", "account", managed_payments=True, raw_card_numbers=False)
 
 
 @pytest.fixture

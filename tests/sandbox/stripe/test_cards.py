@@ -4,6 +4,7 @@ import pytest
 import stripe
 
 CARDS_ONLY = {"allowed_payment_method_types": ["card"], "confirm": True}
+CONFIRM = CARDS_ONLY | {"return_url": "http://127.0.0.1:1/"}
 
 
 def card(v1, number):
@@ -11,7 +12,8 @@ def card(v1, number):
     return v1.payment_methods.create({"type": "card", "card": details})
 
 
-def test_one_number_has_one_fingerprint(v1):
+def test_one_number_has_one_fingerprint(box, v1):
+    box.control("PUT", "account", raw_card_numbers=True)
     typed = card(v1, "4242424242424242").card.fingerprint
     token = v1.payment_methods.create({"type": "card", "card": {"token": "tok_visa"}})
     assert typed == token.card.fingerprint
@@ -35,7 +37,7 @@ def test_a_card_has_one_holder_and_detaching_is_final(box, v1):
 def test_setup_attaches_without_making_a_default(box, v1):
     customer = box.customer(None)
     params = {"customer": customer.id, "payment_method": "pm_card_chargeCustomerFail"}
-    intent = v1.setup_intents.create({**CARDS_ONLY, **params, "expand": ["payment_method"]})
+    intent = v1.setup_intents.create({**CONFIRM, **params, "expand": ["payment_method"]})
     assert (intent.status, intent.payment_method.customer) == ("succeeded", customer.id)
     assert v1.customers.retrieve(customer.id).invoice_settings.default_payment_method is None
 
@@ -43,25 +45,28 @@ def test_setup_attaches_without_making_a_default(box, v1):
 def test_a_decline_is_recorded_on_the_intent(v1):
     with pytest.raises(stripe.CardError) as refusal:
         v1.setup_intents.create(
-            {**CARDS_ONLY, "payment_method": "pm_card_chargeDeclinedInsufficientFunds"}
+            {**CONFIRM, "payment_method": "pm_card_chargeDeclinedInsufficientFunds"}
         )
     assert refusal.value.error.decline_code == "insufficient_funds"
     intent = v1.setup_intents.retrieve(refusal.value.error.setup_intent.id)
     assert intent.status == "requires_payment_method"
     assert (
-        v1.setup_intents.confirm(intent.id, {"payment_method": "pm_card_visa"}).status
+        v1.setup_intents.confirm(
+            intent.id, {"payment_method": "pm_card_visa", "return_url": CONFIRM["return_url"]}
+        ).status
         == "succeeded"
     )
 
 
 def test_authentication_needs_the_holder(v1):
-    params = {**CARDS_ONLY, "payment_method": "pm_card_authenticationRequired"}
+    params = {**CONFIRM, "payment_method": "pm_card_authenticationRequired"}
     intent = v1.setup_intents.create(params)
     assert intent.status == "requires_action"
     assert v1.setup_intents.cancel(intent.id).status == "canceled"
 
 
 def test_a_browser_confirms_with_the_client_secret(box, v1):
+    box.control("PUT", "account", raw_card_numbers=True)
     intent = v1.setup_intents.create()
     form = {"payment_method": card(box.client("pk_test_x"), "4000002500003155").id}
     path = f"/v1/setup_intents/{intent.id}/confirm"

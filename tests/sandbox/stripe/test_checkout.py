@@ -12,6 +12,7 @@ def checkout(box, v1):
         return v1.checkout.sessions.create(
             {
                 "mode": "subscription",
+                "managed_payments": {"enabled": False},
                 "line_items": [{"price": box.price(cents).id, "quantity": 1}],
                 "success_url": "http://127.0.0.1:1/done?id={CHECKOUT_SESSION_ID}",
                 **more,

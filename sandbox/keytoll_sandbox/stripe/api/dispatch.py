@@ -1,7 +1,6 @@
 """One call to `/v1`, from its key to its answer."""
 
 import asyncio
-import base64
 import hashlib
 import json
 import logging
@@ -12,8 +11,9 @@ import stripe
 from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 
+from keytoll_sandbox.stripe import settings
 from keytoll_sandbox.stripe.account import Account, new_id
-from keytoll_sandbox.stripe.api import forms, params
+from keytoll_sandbox.stripe.api import forms, keys, params
 from keytoll_sandbox.stripe.api.endpoints import Endpoint
 from keytoll_sandbox.stripe.api.expansion import expand
 from keytoll_sandbox.stripe.api.idempotency import Answer, Idempotency
@@ -30,8 +30,8 @@ class _Call:
     method: str
     path: str
     form: Json
-    from_browser: bool
-    key: str | None
+    api_key: keys.ApiKey
+    idempotency_key: str | None
 
     @property
     def digest(self) -> str:
@@ -51,7 +51,7 @@ class Api:
         headers = {"Request-Id": new_id("req"), "Stripe-Version": stripe.api_version}
         body = await request.body()
         try:
-            answer = await self._serve(_read(request, body, headers["Request-Id"]))
+            answer = await self._serve(_read(self._account, request, body, headers["Request-Id"]))
         except ApiError as error:
             answer = Answer(error.status, error.body())
         except Exception:
@@ -64,11 +64,14 @@ class Api:
 
     async def _serve(self, call: _Call) -> Answer:
         self._traffic.admit()
+        call.api_key.require_call(call.method, call.path)
         fault = self._traffic.take_fault(call.method, call.path)
-        with self._idempotency.holding(call.key):
+        with self._idempotency.holding(call.idempotency_key):
             if fault and not fault.after:
                 await self._suffer(fault, call)
-            answer = self._idempotency.recall(call.key, call.digest) or self._execute(call)
+            answer = self._idempotency.recall(call.idempotency_key, call.digest) or self._execute(
+                call
+            )
         if fault and fault.after:
             await self._suffer(fault, call)
         return answer
@@ -78,27 +81,31 @@ class Api:
         if error := fault.error():
             if fault.remember:
                 failure = Answer(error.status, error.body())
-                self._idempotency.remember(call.key, call.digest, failure)
+                self._idempotency.remember(call.idempotency_key, call.digest, failure)
             raise error
 
     def _execute(self, call: _Call) -> Answer:
         account = self._account
         endpoint, identifiers = self._route(call)
         parsed = _parameters(call, endpoint)
+        _check_raw_card_number(account, call, parsed)
         # The work and its remembered answer share a transaction: a crash keeps both or neither.
         with account.store.transaction():
-            account.request = {"id": call.id, "idempotency_key": call.key}
+            account.request = {"id": call.id, "idempotency_key": call.idempotency_key}
             try:
                 with account.store.transaction():
                     shown = account.show(endpoint.handler(account, parsed, *identifiers))
                     if shown["object"] == "list":
                         shown["url"] = call.path
-                    answer = Answer(200, expand(account, shown, parsed.get("expand", [])))
+                    expand(account, call.api_key, shown, parsed.get("expand", []))
+                    answer = Answer(200, shown)
             except ApiError as error:
+                if error.status == 403:
+                    raise  # Not remembered: the same call may come again with a better key.
                 answer = Answer(error.status, error.body())
             finally:
                 account.request = None
-            self._idempotency.remember(call.key, call.digest, answer)
+            self._idempotency.remember(call.idempotency_key, call.digest, answer)
         return answer
 
     def _route(self, call: _Call) -> tuple[Endpoint, tuple[str, ...]]:
@@ -113,7 +120,7 @@ class Api:
 
 
 def _parameters(call: _Call, endpoint: Endpoint) -> Json:
-    if not call.from_browser:
+    if not call.api_key.publishable:
         return params.parse(call.form, endpoint.typed, endpoint.modelled)
     if not endpoint.publishable:
         raise ApiError(
@@ -121,16 +128,31 @@ def _parameters(call: _Call, endpoint: Endpoint) -> Json:
             status=401,
             code="secret_key_required",
         )
-    # The server-side SDK has no type for the secret by which a browser proves its right.
+    # Only Stripe.js sends these two, so the server-side SDK has no type for them.
     form = dict(call.form)
+    form.pop("payment_user_agent", None)
     secret = form.pop("client_secret", "")
     return params.parse(form, endpoint.typed, endpoint.modelled) | {"client_secret": secret}
 
 
-def _read(request: Request, body: bytes, request_id: str) -> _Call:
-    api_key = _api_key(request.headers.get("Authorization", ""))
-    if not api_key.startswith(("sk_test_", "pk_test_")):
-        raise ApiError("Invalid API Key provided: give one that starts with sk_test_.", status=401)
+def _check_raw_card_number(account: Account, call: _Call, parsed: Json) -> None:
+    if "number" not in parsed.get("card", {}) or settings.load(account.store).raw_card_numbers:
+        return
+    if not call.api_key.publishable:
+        raise ApiError(
+            "Sending credit card numbers directly to the Stripe API is generally unsafe. Use test"
+            " tokens, or ask for access to the raw card data APIs.",
+            status=402,
+        )
+    if not str(call.form.get("payment_user_agent")).startswith("stripe.js"):
+        raise ApiError(
+            "This integration surface is unsupported for publishable key tokenization. It can be"
+            " enabled in the dashboard's integration settings."
+        )
+
+
+def _read(account: Account, request: Request, body: bytes, request_id: str) -> _Call:
+    api_key = keys.authenticate(account.store, request.headers.get("Authorization", ""))
     if request.headers.get("Stripe-Version", stripe.api_version) != stripe.api_version:
         raise not_modelled(f"an API version other than {stripe.api_version}")
     if body.lstrip().startswith(b"{"):
@@ -140,16 +162,8 @@ def _read(request: Request, body: bytes, request_id: str) -> _Call:
         method=request.method,
         path=request.url.path,
         form=forms.decode(f"{request.url.query}&{body.decode(errors='replace')}"),
-        from_browser=api_key.startswith("pk_"),
-        key=request.headers.get("Idempotency-Key") if request.method == "POST" else None,
+        api_key=api_key,
+        idempotency_key=request.headers.get("Idempotency-Key")
+        if request.method == "POST"
+        else None,
     )
-
-
-def _api_key(authorization: str) -> str:
-    scheme, _, credentials = authorization.partition(" ")
-    if scheme.lower() != "basic":
-        return credentials if scheme.lower() == "bearer" else ""
-    try:
-        return base64.b64decode(credentials).decode().partition(":")[0]
-    except ValueError:
-        return ""

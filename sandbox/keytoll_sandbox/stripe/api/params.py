@@ -24,9 +24,14 @@ def parse(form: Json, typed: type, modelled: frozenset[str]) -> Json:
     """An empty value, which unsets a field, comes back as None."""
     params = _hash(form, typed, "")
     for path in _paths(params, ""):
-        if not any(f"{path}.".startswith(f"{known}.") for known in modelled):
+        if not any(_overlap(path, known) for known in modelled):
             raise not_modelled(f"the parameter `{path}`", path)
     return params
+
+
+def _overlap(path: str, known: str) -> bool:
+    """`metadata.a` lies within `metadata`, and an unset `discounts` holds `discounts.coupon`."""
+    return f"{path}.".startswith(f"{known}.") or known.startswith(f"{path}.")
 
 
 @cache
@@ -60,7 +65,7 @@ def _hash(form: Json, typed: type, prefix: str) -> Json:
                 param=full(name),
             )
     for name, (_, required) in fields.items():
-        if required and not form.get(name):
+        if required and form.get(name, "") == "":
             raise missing_param(full(name))
     return {name: _convert(value, fields[name][0], full(name)) for name, value in form.items()}
 

@@ -1,30 +1,26 @@
-"""Finalizing, charging and voiding invoices, and what each does to the subscription."""
+"""Finalizing an invoice, trying to get it paid, and closing it."""
 
 from keytoll_sandbox.stripe.account import Account
-from keytoll_sandbox.stripe.clock import now
+from keytoll_sandbox.stripe.clock import DAY, now
 from keytoll_sandbox.stripe.errors import ApiError
-from keytoll_sandbox.stripe.invoices import drafts
-from keytoll_sandbox.stripe.payments import cards
+from keytoll_sandbox.stripe.invoices import balances, currencies, discounts, drafts, totals
+from keytoll_sandbox.stripe.payments import bank_accounts, cards, charges
 from keytoll_sandbox.stripe.store import Json, subscription_of
-from keytoll_sandbox.stripe.subscriptions import terms
-from keytoll_sandbox.stripe.subscriptions.periods import DAY
+from keytoll_sandbox.stripe.subscriptions import status
 
-LAPSE_SECONDS = 23 * 3600
-_MINIMUM_CHARGE = 50
+# How long Stripe waits for a first payment, or for the payment of a pending update.
+PAYMENT_WINDOW = 23 * 3600
 
 
 def finalize(account: Account, invoice: Json) -> None:
-    """What is too small to charge, or is a credit, moves to the customer's balance."""
     drafts.require_draft(invoice)
     customer = account.get("customer", invoice["customer"], "customer")
-    drafts.add_up(account, invoice)
-    owed = invoice["total"] + customer["balance"]
-    due = owed if owed >= _MINIMUM_CHARGE else 0
+    totals.add_up(account, invoice)
+    due = currencies.chargeable(invoice["total"] + customer["balance"], invoice["currency"])
     invoice.update(
         status="open",
         amount_due=due,
         amount_remaining=due,
-        ending_balance=owed - due,
         number=f"{customer['invoice_prefix']}-{customer['next_invoice_sequence']:04}",
         hosted_invoice_url=f"/invoice/{invoice['id']}",
         effective_at=now(),
@@ -33,126 +29,142 @@ def finalize(account: Account, invoice: Json) -> None:
     invoice["status_transitions"]["finalized_at"] = now()
     customer["next_invoice_sequence"] += 1
     account.save(customer)
-    customer["balance"] = owed - due
-    account.update(customer, "customer.updated")
+    _move_rest_to_balance(account, invoice, customer)
     account.update(invoice, "invoice.updated")
     account.save(invoice, "invoice.finalized")
-    if not due:
+    discounts.end_single_use(account, invoice)
+    if invoice.get("_pause_behavior") == "void":
+        void(account, invoice)
+    elif not due:
         mark_paid(account, invoice)
+    elif invoice.get("_pause_behavior") == "mark_uncollectible":
+        mark_uncollectible(account, invoice, "subscription_paused")
+    elif invoice["due_date"]:
+        account.set_timer("overdue", invoice, invoice["due_date"])
 
 
-def payment_method(account: Account, invoice: Json) -> Json | None:
+def default_payment_method(account: Account, invoice: Json) -> Json | None:
     """The invoice's, else its subscription's, else the customer's default: never just any card."""
-    subscription = _subscription(account, invoice) or {}
+    subscription = account.store.load("subscription", subscription_of(invoice) or "") or {}
     customer = account.store.load("customer", invoice["customer"]) or {}
     for holder in (invoice, subscription, customer["invoice_settings"]):
-        if identifier := holder.get("default_payment_method"):
-            method = account.get("payment_method", identifier)
+        if holder.get("default_payment_method"):
+            method = account.get("payment_method", holder["default_payment_method"])
             if method["customer"]:
                 return method
     return None
 
 
-def no_payment_method() -> ApiError:
-    return ApiError(
-        "This customer has no attached payment source or default payment method.",
-        code="resource_missing",
-    )
-
-
 def collect(
-    account: Account, invoice: Json, method: Json | None = None, *, holder_present: bool = False
+    account: Account, invoice: Json, method: Json | None = None, *, on_session: bool = False
 ) -> ApiError | None:
-    """Finalizes a draft and tries to charge it. Returns the reason if that failed."""
-    if invoice["status"] == "draft":
-        finalize(account, invoice)
-    if invoice["status"] != "open":
+    """Tries to charge a finalized invoice, and returns the error if that failed.
+
+    `on_session` means that the cardholder is on one of Stripe's pages, and can authenticate.
+    """
+    if invoice["status"] not in ("open", "uncollectible"):
         return None
-    method = method or payment_method(account, invoice)
-    refusal = cards.refusal_to_charge(method, holder_present) if method else no_payment_method()
-    record_attempt(account, invoice, refusal)
-    return refusal
-
-
-def record_attempt(account: Account, invoice: Json, refusal: ApiError | None) -> None:
-    # Only the first attempt and Stripe's own retries count, not later ones by hand.
-    invoice.update(attempted=True, attempt_count=max(invoice["attempt_count"], 1))
-    if refusal is None:
-        mark_paid(account, invoice)
-        return
-    account.clear_timer("advance", invoice)
-    invoice["next_payment_attempt"] = now() + 3 * DAY if invoice["auto_advance"] else None
-    account.update(invoice, "invoice.updated")
-    account.save(invoice, "invoice.payment_failed")
-    if refusal.fields.get("code") == "authentication_required":
-        account.save(invoice, "invoice.payment_action_required")
-    subscription = _subscription(account, invoice)
-    if subscription and subscription["status"] == "active" and _decides(account, invoice):
-        subscription["status"] = "past_due"
-        account.update(subscription, terms.UPDATED)
+    method = method or default_payment_method(account, invoice)
+    if method and bank_accounts.is_bank_account(method):
+        _start_processing(account, invoice, method)
+        return None
+    if method:
+        error = cards.charge_error(method, on_session)
+    else:
+        error = ApiError(
+            "This customer has no attached payment source or default payment method.",
+            code="resource_missing",
+        )
+    _attempt(account, invoice, method, error)
+    return error
 
 
 def advance(account: Account, invoice: Json) -> None:
-    """Stripe's own first attempt, whose outcome a forced renewal may have fixed."""
+    """What Stripe does by itself with a new invoice. A forced renewal can fix the outcome."""
     if not invoice["auto_advance"] or invoice["attempted"]:
         return
     if invoice["status"] == "draft":
         finalize(account, invoice)
-    if invoice.get("_paid") is None:
-        collect(account, invoice)
-    elif invoice["status"] == "open":
-        refusal = None if invoice["_paid"] else cards.decline("generic_decline")
-        record_attempt(account, invoice, refusal)
+    if invoice["status"] != "open":
+        return
+    paid = invoice.get("_paid")
+    if invoice["collection_method"] == "send_invoice" and not paid:
+        send(account, invoice)
+    else:
+        _collect_with_outcome(account, invoice, paid)
+
+
+def retry(account: Account, invoice: Json, paid: bool | None) -> None:
+    """One of Stripe's automatic retries. With `paid` None the payment method decides."""
+    require_open(invoice)
+    if invoice["collection_method"] == "send_invoice":
+        raise ApiError("Stripe does not retry an invoice that it sends.")
+    invoice["attempt_count"] += 1
+    _collect_with_outcome(account, invoice, paid)
+
+
+def send(account: Account, invoice: Json) -> None:
+    if not invoice.get("_sent"):
+        invoice["_sent"] = True
+        account.save(invoice, "invoice.sent")
+
+
+def settle(account: Account, invoice: Json, paid: bool) -> None:
+    """A bank debit arrives or bounces."""
+    if not invoice.get("_processing"):
+        raise ApiError("No payment of this invoice is processing.")
+    invoice["_processing"] = False
+    error = None
+    if not paid:
+        error = bank_accounts.bounce()
+    charges.finish(account, invoice, error)
+    _record_outcome(account, invoice, error)
+    if error and invoice.get("_spares_status"):
+        void(account, invoice)
+
+
+def become_overdue(account: Account, invoice: Json) -> None:
+    account.clear_timer("overdue", invoice)
+    if invoice["status"] == "open":
+        account.save(invoice, "invoice.overdue")
+        status.after_missed_payment(account, invoice)
 
 
 def mark_paid(account: Account, invoice: Json, *, out_of_band: bool = False) -> None:
     invoice.update(attempted=True, amount_paid=invoice["amount_due"], amount_remaining=0)
     _close(account, invoice, "paid", "paid_at")
-    account.save(invoice, "invoice.paid", *([] if out_of_band else ["invoice.payment_succeeded"]))
-    subscription = _subscription(account, invoice)
-    if not subscription or subscription["ended_at"]:
-        return
-    change = _take_pending_change(subscription, invoice)
-    if change:
-        terms.apply_change(account, subscription, change)
-    if subscription["status"] != "trialing" and _decides(account, invoice):
-        subscription["status"] = "active"
-    account.update(subscription, terms.UPDATED)
-    if change:
-        account.save(subscription, "customer.subscription.pending_update_applied")
+    account.save(invoice, "invoice.paid")
+    if not out_of_band:
+        account.save(invoice, "invoice.payment_succeeded")
+    status.after_payment(account, invoice)
+
+
+def mark_uncollectible(account: Account, invoice: Json, reason: str) -> None:
+    _close(account, invoice, "uncollectible", "marked_uncollectible_at", reason)
+    account.save(invoice, "invoice.marked_uncollectible")
+    status.after_write_off(account, invoice)
 
 
 def void(account: Account, invoice: Json) -> None:
     """Its items stay on it, so they are never billed. The balance that it used comes back."""
+    if invoice.get("_processing"):
+        invoice["_processing"] = False
+        charges.finish(account, invoice, bank_accounts.bounce())
     _close(account, invoice, "void", "voided_at")
     account.save(invoice, "invoice.voided")
-    customer = account.store.load("customer", invoice["customer"]) or {}
-    customer["balance"] += invoice["starting_balance"] - invoice["ending_balance"]
-    account.update(customer, "customer.updated")
-    subscription = _subscription(account, invoice)
-    if not subscription or subscription["ended_at"]:
-        return
-    if _take_pending_change(subscription, invoice):
-        account.update(subscription, terms.UPDATED)
-        account.save(subscription, "customer.subscription.pending_update_expired")
-    elif subscription["status"] == "incomplete":
-        subscription.update(status="incomplete_expired", ended_at=now())
-        account.clear_timer("renew", subscription)
-        account.clear_timer("cancel", subscription)
-    elif subscription["status"] in ("past_due", "unpaid"):
-        deciding = _deciding_invoice(account, subscription["id"])
-        if deciding is None or deciding["status"] == "paid":
-            subscription["status"] = "active"
-    account.update(subscription, terms.UPDATED)
+    used = invoice["starting_balance"] - invoice["ending_balance"]
+    customer = account.store.load("customer", invoice["customer"])
+    if used and customer:
+        balances.adjust(account, customer, used, "unapplied_from_invoice", invoice["id"])
+    status.after_void(account, invoice)
 
 
-def lapse(account: Account, invoice: Json) -> None:
-    """A first payment, or the payment for a pending update, has not come in time."""
-    if invoice["status"] == "open":
+def void_if_unpaid(account: Account, invoice: Json) -> None:
+    if invoice["status"] in ("open", "uncollectible") and not invoice.get("_processing"):
         void(account, invoice)
 
 
-def drop_pending_change(account: Account, subscription: Json) -> None:
+def discard_pending_update(account: Account, subscription: Json) -> None:
     if subscription["pending_update"]:
         void(account, account.get("invoice", subscription["_pending"]["invoice"]))
 
@@ -164,39 +176,81 @@ def stop_collecting(account: Account, subscription: Json) -> None:
             account.update(invoice, "invoice.updated")
 
 
-def _close(account: Account, invoice: Json, status: str, stamp: str) -> None:
-    invoice["status"] = status
-    invoice["status_transitions"][stamp] = now()
-    drafts.set_auto_advance(account, invoice, False)
-    account.clear_timer("lapse", invoice)
+def require_open(invoice: Json, *also_allowed: str) -> None:
+    if invoice["status"] == "draft" and "draft" not in also_allowed:
+        raise ApiError("This invoice is a draft. Finalize it first.")
+    if invoice["status"] not in ("open", *also_allowed):
+        raise ApiError(f"Invoice is already {invoice['status']}")
+    if invoice.get("_processing"):
+        raise ApiError(
+            "Invoices with pending payments waiting to clear cannot be paid, voided, or marked"
+            " uncollectible."
+        )
+
+
+def _move_rest_to_balance(account: Account, invoice: Json, customer: Json) -> None:
+    """The balance takes up the difference between the total and what is charged."""
+    rest = invoice["total"] - invoice["amount_due"]
+    if rest > 0 and customer["balance"] >= 0:
+        balances.adjust(account, customer, rest, "invoice_too_small", invoice["id"])
+    elif rest:
+        balances.adjust(account, customer, rest, "applied_to_invoice", invoice["id"])
+    invoice["ending_balance"] = customer["balance"]
+
+
+def _collect_with_outcome(account: Account, invoice: Json, paid: bool | None) -> None:
+    if paid is None:
+        collect(account, invoice)
+        return
+    error = None
+    if not paid:
+        error = cards.decline("generic_decline")
+    _attempt(account, invoice, default_payment_method(account, invoice), error)
+
+
+def _start_processing(account: Account, invoice: Json, method: Json) -> None:
+    _count_attempt(account, invoice)
+    invoice.update(next_payment_attempt=None, _processing=True)
+    charges.start(account, invoice, method)
     account.update(invoice, "invoice.updated")
 
 
-def _subscription(account: Account, invoice: Json) -> Json | None:
-    identifier = subscription_of(invoice)
-    return account.get("subscription", identifier) if identifier else None
+def _attempt(account: Account, invoice: Json, method: Json | None, error: ApiError | None) -> None:
+    _count_attempt(account, invoice)
+    if method or not error:
+        charges.start(account, invoice, method)
+        charges.finish(account, invoice, error)
+    _record_outcome(account, invoice, error)
 
 
-def _take_pending_change(subscription: Json, invoice: Json) -> Json | None:
-    change: Json | None = subscription.get("_pending")
-    if not change or change["invoice"] != invoice["id"]:
-        return None
-    subscription.update(pending_update=None, _pending=None)
-    return change
+def _count_attempt(account: Account, invoice: Json) -> None:
+    # Only the first attempt and Stripe's own retries count, not later ones by hand.
+    invoice.update(attempted=True, attempt_count=max(invoice["attempt_count"], 1))
+    account.clear_timer("advance", invoice)
 
 
-def _decides(account: Account, invoice: Json) -> bool:
-    return _deciding_invoice(account, subscription_of(invoice)) is invoice
+def _record_outcome(account: Account, invoice: Json, error: ApiError | None) -> None:
+    if error is None:
+        mark_paid(account, invoice)
+        return
+    automatic = invoice["collection_method"] == "charge_automatically"
+    invoice["next_payment_attempt"] = None
+    if automatic and invoice["auto_advance"]:
+        invoice["next_payment_attempt"] = now() + 3 * DAY
+    account.update(invoice, "invoice.updated")
+    account.save(invoice, "invoice.payment_failed")
+    if error.fields.get("code") == "authentication_required":
+        account.save(invoice, "invoice.payment_action_required")
+    if automatic and invoice["status"] == "open":
+        status.after_missed_payment(account, invoice)
 
 
-def _deciding_invoice(account: Account, subscription: str | None) -> Json | None:
-    """A subscription's status follows its most recent invoice, whatever older ones are open."""
-    for invoice in account.store.search("invoice", subscription=subscription):
-        spared = invoice["status"] == "open" and invoice.get("_spares_status")
-        if (
-            invoice["status"] in ("open", "paid")
-            and not spared
-            and invoice["billing_reason"] != "manual"
-        ):
-            return invoice
-    return None
+def _close(
+    account: Account, invoice: Json, new_status: str, stamp: str, reason: str | None = None
+) -> None:
+    invoice.update(status=new_status, status_details=None)
+    if reason:
+        invoice["status_details"] = {new_status: {"reason": reason}}
+    invoice["status_transitions"][stamp] = now()
+    drafts.set_auto_advance(account, invoice, False)
+    account.update(invoice, "invoice.updated")

@@ -1,89 +1,24 @@
-"""Invoice items, and the draft invoices that gather them."""
+"""Draft invoices."""
 
-import time
-from fractions import Fraction
-
-from keytoll_sandbox.stripe.account import Account, new_id, new_object
-from keytoll_sandbox.stripe.clock import now
+from keytoll_sandbox.stripe.account import Account, new_object
+from keytoll_sandbox.stripe.clock import DAY, now, precise_now
 from keytoll_sandbox.stripe.errors import ApiError
-from keytoll_sandbox.stripe.store import Json, subscription_of
-from keytoll_sandbox.stripe.subscriptions import periods
+from keytoll_sandbox.stripe.invoices import discounts, items, totals
+from keytoll_sandbox.stripe.store import Json
 
 ADVANCE_SECONDS = 2
 MAX_LINES = 250
 
 
-def new_item(customer: str, currency: str, amount: int, subscription: str | None) -> Json:
-    details = {"subscription": subscription}
-    return {
-        "id": new_id("ii"),
-        "object": "invoiceitem",
-        "livemode": False,
-        "date": now(),
-        "customer": customer,
-        "currency": currency,
-        "amount": amount,
-        "description": None,
-        "discountable": True,
-        "discounts": [],
-        "invoice": None,
-        "metadata": {},
-        "parent": subscription
-        and {"type": "subscription_details", "subscription_details": details},
-        "period": {"start": now(), "end": now()},
-        "pricing": None,
-        "proration": False,
-        "quantity": 1,
-        "quantity_decimal": "1",
-        "_status": "pending",
-    }
-
-
-def add_proration(
-    account: Account,
-    subscription: Json,
-    priced: tuple[str, int],
-    share: Fraction,
-    span: tuple[int, int],
-) -> None:
-    """A pending charge for a share of a period, or a credit when the share is negative."""
-    price, quantity = account.get("price", priced[0]), priced[1]
-    amount = periods.to_cents(price["unit_amount"] * quantity * share)
-    if not amount:
-        return
-    item = new_item(subscription["customer"], price["currency"], amount, subscription["id"])
-    name = account.get("product", price["product"])["name"]
-    item["parent"]["subscription_details"]["subscription_item"] = subscription["_items"][0]["id"]
-    item.update(
-        description=f"{'Remaining' if amount > 0 else 'Unused'} time on {name}",
-        discountable=False,
-        period={"start": span[0], "end": span[1]},
-        pricing=_pricing(price),
-        proration=True,
-        quantity=quantity,
-        quantity_decimal=str(quantity),
-    )
-    account.save(item, "invoiceitem.created")
-
-
-def pending_items(account: Account, customer: str, subscription: str | None = None) -> list[Json]:
-    """A subscription's invoice leaves alone the items that are tied to another."""
-    return [
-        item
-        for item in account.all("invoiceitem", customer=customer, status="pending")
-        if subscription is None or subscription_of(item) in (None, subscription)
-    ]
-
-
 def new_invoice(account: Account, customer: Json, subscription: Json | None, reason: str) -> Json:
-    parent = subscription and {
-        "type": "subscription_details",
-        "quote_details": None,
-        "subscription_details": {
-            "subscription": subscription["id"],
-            "metadata": dict(subscription["metadata"]),
-        },
-    }
+    parent = None
+    if subscription:
+        details = {"subscription": subscription["id"], "metadata": dict(subscription["metadata"])}
+        parent = {
+            "type": "subscription_details",
+            "quote_details": None,
+            "subscription_details": details,
+        }
     return new_object(
         "invoice",
         "in",
@@ -103,7 +38,8 @@ def new_invoice(account: Account, customer: Json, subscription: Json | None, rea
         attempt_count=0,
         attempted=False,
         auto_advance=False,
-        discounts=[],
+        default_tax_rates=[],
+        discounts=discounts.of_customer(account, customer, now()),
         metadata={},
         period_start=now(),
         period_end=now(),
@@ -113,104 +49,61 @@ def new_invoice(account: Account, customer: Json, subscription: Json | None, rea
                 *("automatically_finalizes_at", "default_payment_method", "description"),
                 *("due_date", "effective_at", "ending_balance", "footer", "hosted_invoice_url"),
                 *("invoice_pdf", "last_finalization_error", "next_payment_attempt", "number"),
+                "status_details",
             )
         ),
     )
 
 
-def for_subscription(account: Account, subscription: Json, reason: str) -> Json:
+def for_subscription(account: Account, subscription: Json, reason: str, moment: int) -> Json:
     """The subscription's next invoice, with its pending items, not yet saved."""
     customer = account.get("customer", subscription["customer"])
     invoice = new_invoice(account, customer, subscription, reason)
-    take_items(account, invoice, pending_items(account, customer["id"], subscription["id"]))
+    invoice.update(
+        collection_method=subscription["collection_method"],
+        default_tax_rates=subscription["default_tax_rates"],
+        description=subscription["invoice_settings"].get("description"),
+        discounts=discounts.of_subscription(account, subscription, moment),
+        footer=subscription["invoice_settings"].get("footer"),
+    )
+    if invoice["collection_method"] == "send_invoice":
+        invoice["due_date"] = now() + subscription["days_until_due"] * DAY
+    if subscription["pause_collection"]:
+        invoice["_pause_behavior"] = subscription["pause_collection"]["behavior"]
+    take_items(account, invoice, items.pending(account, customer["id"], subscription["id"]))
     subscription["latest_invoice"] = invoice["id"]
     return invoice
 
 
-def take_items(account: Account, invoice: Json, items: list[Json]) -> None:
-    for item in [item for item in items if item["currency"] == invoice["currency"]][:MAX_LINES]:
+def take_items(account: Account, invoice: Json, pending: list[Json]) -> None:
+    in_currency = [item for item in pending if item["currency"] == invoice["currency"]]
+    for item in in_currency[:MAX_LINES]:
         item.update(invoice=invoice["id"], _status="invoiced")
         account.save(item)
-        invoice["_lines"].append(line_for(item))
+        invoice["_lines"].append(items.line_for(item))
 
 
-def line_for(item: Json) -> Json:
-    details = {"invoice_item": item["id"], "subscription": subscription_of(item)}
-    if item["proration"]:
-        details |= item["parent"]["subscription_details"]
-    copied = ("amount", "currency", "description", "invoice", "metadata", "period", "pricing")
-    return _line(
-        "subscription_item_details" if item["proration"] else "invoice_item_details",
-        details | {"proration": item["proration"]},
-        {name: item[name] for name in (*copied, "quantity", "quantity_decimal")},
-    )
-
-
-def item_behind(line: Json) -> str | None:
-    identifier: str | None = line["parent"][line["parent"]["type"]]["invoice_item"]
-    return identifier
-
-
-def charge_period(
-    account: Account, invoice: Json, items: list[Json], span: tuple[int, int], share: Fraction
-) -> None:
-    """One line for each subscription item. A share of 0 is a trial."""
-    for item in items:
-        price = account.get("price", item["price"])
-        name = account.get("product", price["product"])["name"]
-        details = {
-            "invoice_item": None,
-            "proration": 0 < share < 1,
-            "subscription": item["subscription"],
-            "subscription_item": item["id"],
-        }
-        fields = {
-            "amount": periods.to_cents(price["unit_amount"] * item["quantity"] * share),
-            "currency": price["currency"],
-            "description": f"{item['quantity']} x {name}" if share else f"Free trial for {name}",
-            "invoice": invoice["id"],
-            "metadata": invoice["parent"]["subscription_details"]["metadata"],
-            "period": {"start": span[0], "end": span[1]},
-            "pricing": _pricing(price),
-            "quantity": item["quantity"],
-            "quantity_decimal": str(item["quantity"]),
-        }
-        invoice["_lines"].append(_line("subscription_item_details", details, fields))
-
-
-def add_up(account: Account, invoice: Json) -> Json:
-    total = sum(line["amount"] for line in invoice["_lines"])
-    balance = (account.store.load("customer", invoice["customer"]) or {})["balance"]
-    due = max(total + balance, 0)
-    invoice.update(
-        dict.fromkeys(
-            ("subtotal", "subtotal_excluding_tax", "total", "total_excluding_tax"), total
-        ),
-        starting_balance=balance,
-        amount_due=due,
-        amount_remaining=due,
-    )
-    return invoice
-
-
-def publish(account: Account, invoice: Json) -> Json:
-    return account.save(add_up(account, invoice), "invoice.created")
+def create(account: Account, invoice: Json) -> Json:
+    return account.save(totals.add_up(account, invoice), "invoice.created")
 
 
 def set_auto_advance(
     account: Account, invoice: Json, enabled: bool, wait: float = ADVANCE_SECONDS
 ) -> None:
-    due = time.time() + wait
-    waiting = enabled and not invoice["attempted"]
-    invoice.update(
-        auto_advance=enabled,
-        automatically_finalizes_at=int(due) if waiting and invoice["status"] == "draft" else None,
-        next_payment_attempt=int(due) if waiting else None,
-    )
-    if waiting:
-        account.set_timer("advance", invoice, due)
-    else:
+    invoice.update(auto_advance=enabled, automatically_finalizes_at=None, next_payment_attempt=None)
+    if not enabled or invoice["attempted"]:
         account.clear_timer("advance", invoice)
+        return
+    due = precise_now() + wait
+    account.set_timer("advance", invoice, due)
+    if invoice["status"] == "draft":
+        invoice["automatically_finalizes_at"] = int(due)
+    if invoice["collection_method"] == "charge_automatically":
+        invoice["next_payment_attempt"] = int(due)
+
+
+def is_kept_as_draft(invoice: Json) -> bool:
+    return invoice.get("_pause_behavior") == "keep_as_draft"
 
 
 def require_draft(invoice: Json, param: str | None = None) -> None:
@@ -222,29 +115,23 @@ def require_draft(invoice: Json, param: str | None = None) -> None:
         )
 
 
+def check_payment_terms(collection_method: str, due: int | None, param: str) -> None:
+    """`due` is a number of days or a date. An invoice that is sent needs one; no other has one."""
+    if collection_method == "send_invoice" and due is None:
+        raise ApiError(
+            "If `collection_method` is `send_invoice`, you must specify `days_until_due`.",
+            param=param,
+        )
+    if collection_method != "send_invoice" and due is not None:
+        raise ApiError(
+            "A due date can only be set if `collection_method` is `send_invoice`.", param=param
+        )
+    if due is not None and due < 0:
+        raise ApiError(f"{param} cannot be negative.", param=param)
+
+
 def adopt_currency(account: Account, customer: Json, currency: str) -> None:
     if customer["currency"] not in (None, currency):
         raise ApiError("You cannot combine currencies on a single customer.", param="currency")
     customer["currency"] = currency
     account.update(customer, "customer.updated")
-
-
-def _pricing(price: Json) -> Json:
-    return {
-        "type": "price_details",
-        "price_details": {"price": price["id"], "product": price["product"]},
-        "unit_amount_decimal": price["unit_amount_decimal"],
-    }
-
-
-def _line(parent_type: str, details: Json, fields: Json) -> Json:
-    parents = dict.fromkeys(("invoice_item_details", "subscription_item_details"))
-    return {
-        "id": new_id("il"),
-        "object": "line_item",
-        "livemode": False,
-        "discounts": [],
-        "parent": {**parents, "type": parent_type, parent_type: details},
-        "subtotal": fields["amount"],
-        **fields,
-    }

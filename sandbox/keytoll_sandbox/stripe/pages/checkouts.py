@@ -4,7 +4,7 @@ from keytoll_sandbox.stripe import customers
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.invoices import collection
-from keytoll_sandbox.stripe.payments import cards
+from keytoll_sandbox.stripe.payments import bank_accounts, cards
 from keytoll_sandbox.stripe.store import Json
 from keytoll_sandbox.stripe.subscriptions import creation
 
@@ -17,18 +17,26 @@ def offers_delayed_method(checkout: Json) -> bool:
     return bool(checkout["allowed_payment_method_types"] != ["card"])
 
 
+def payment_method_from(account: Account, form: dict[str, str]) -> Json:
+    """What the customer entered on a page: a bank account, or a card that they authenticate."""
+    if form.get("method") == "delayed":
+        return bank_accounts.create(account)
+    method = cards.create(account, {"number": form.get("card", "")})
+    cards.authenticate(account, method)
+    return method
+
+
 def complete(account: Account, checkout: Json, form: dict[str, str]) -> None:
     """A declined card leaves nothing behind: no customer, no subscription."""
     _require_open(checkout)
     delayed = form.get("method") == "delayed"
     customer = _payer(account, checkout, form.get("email"))
     params = checkout["_subscription"] | {"payment_behavior": "error_if_incomplete"}
-    if not delayed and needs_card(checkout):
-        method = cards.create(account, {"number": form.get("card", "")})
-        cards.authenticate(account, method)
-        # The card becomes the subscription's default, and not the customer's.
-        params["default_payment_method"] = cards.attach(account, method, customer["id"])["id"]
-    subscription = creation.start(account, customer, params, "delayed" if delayed else "present")
+    if delayed or needs_card(checkout):
+        method = cards.attach(account, payment_method_from(account, form), customer["id"])
+        # It becomes the subscription's default, and not the customer's.
+        params["default_payment_method"] = method["id"]
+    subscription = creation.start(account, customer, params, in_checkout=True)
     payment_status = "no_payment_required"
     if invoice := subscription["latest_invoice"]:
         payment_status = "paid" if account.get("invoice", invoice)["status"] == "paid" else "unpaid"
@@ -51,10 +59,8 @@ def settle(account: Account, checkout: Json, paid: bool) -> None:
     if not checkout.get("_settling"):
         raise ApiError("This Checkout Session is not waiting for a delayed payment.")
     invoice = account.get("invoice", checkout["invoice"])
-    if invoice["status"] == "open":
-        refusal = None if paid else cards.decline("insufficient_funds")
-        collection.record_attempt(account, invoice, refusal)
-        collection.lapse(account, invoice)
+    if invoice.get("_processing"):
+        collection.settle(account, invoice, paid)
     checkout.update(payment_status="paid" if paid else "unpaid", _settling=False)
     account.save(checkout, f"checkout.session.async_payment_{'succeeded' if paid else 'failed'}")
 

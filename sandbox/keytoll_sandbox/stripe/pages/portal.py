@@ -5,9 +5,18 @@ from dataclasses import dataclass
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import cancellation, periods, schedules, terms, updates
+from keytoll_sandbox.stripe.subscriptions import (
+    cancellation,
+    items,
+    periods,
+    phases,
+    schedules,
+    terms,
+    updates,
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,8 @@ class Portal:
         allowed = feature["enabled"] and "price" in feature["default_allowed_updates"]
         if not allowed or len(subscription["_items"]) > 1:
             return []
+        if subscription["collection_method"] == "send_invoice":
+            return []
         prices = [
             self.account.get("price", price)
             for product in self.configuration["_products"]
@@ -47,7 +58,7 @@ class Portal:
             case "resume":
                 self._resume(self._chosen(form))
             case "card":
-                self._replace_card(form.get("card", ""))
+                self._replace_payment_method(form)
             case "pay":
                 self._pay()
             case _:
@@ -56,8 +67,8 @@ class Portal:
     def _chosen(self, form: dict[str, str]) -> Json:
         for subscription in self.subscriptions():
             if form.get("subscription", subscription["id"]) == subscription["id"]:
-                schedule = schedules.attached(self.account, subscription)
-                if schedules.has_pending_phase(schedule):
+                schedule = terms.schedule_of(self.account, subscription)
+                if schedules.has_next_phase(schedule):
                     raise ApiError("A change is scheduled, so this plan cannot be changed here.")
                 if schedule:
                     schedules.release(self.account, schedule, keep_cancel_date=True)
@@ -70,17 +81,11 @@ class Portal:
         if price is None:
             raise ApiError("The portal does not offer a switch to that plan.")
         account, item = self.account, subscription["_items"][0]
-        items = updates.edited_items(
-            account, subscription, [{"id": item["id"], "price": price["id"]}]
-        )
+        edit = {"id": item["id"], "price": price["id"], "quantity": item["quantity"]}
+        new_items = items.edited_items(account, subscription, [edit])
         terms.plan_end(account, subscription, None)
         if self._waits_for_period_end(account.get("price", item["price"]), price):
-            start, end = terms.period(subscription)
-            phases = [
-                {"items": [item], "start_date": start, "end_date": end},
-                {"items": terms.phase_items(items), "end_date": end + 1},
-            ]
-            schedules.set_phases(account, schedules.adopt(account, subscription), phases, "none")
+            self._schedule_switch(subscription, new_items)
             return
         feature = self.feature("subscription_update")
         params = {
@@ -89,7 +94,15 @@ class Portal:
             "billing_cycle_anchor": {"type": feature["billing_cycle_anchor"]},
             "trial_end": "now" if feature["trial_update_behavior"] == "end_trial" else None,
         }
-        updates.change(account, subscription, items, params, holder_present=True)
+        updates.update(account, subscription, new_items, params, on_session=True)
+
+    def _schedule_switch(self, subscription: Json, new_items: list[Json]) -> None:
+        start, end = terms.period(subscription)
+        current = phases.settings_of(subscription) | {"start_date": start, "end_date": end}
+        following = phases.settings_of(subscription | {"_items": new_items})
+        following.update(end_date=end + 1, trial_end=None)
+        schedule = schedules.create_from(self.account, subscription)
+        schedules.set_phases(self.account, schedule, [current, following], "none")
 
     def _waits_for_period_end(self, old: Json, new: Json) -> bool:
         """Stripe documents scheduled downgrades only between prices of one product."""
@@ -125,21 +138,25 @@ class Portal:
         terms.plan_end(self.account, subscription, None)
         self.account.update(subscription, terms.UPDATED)
 
-    def _replace_card(self, number: str) -> None:
+    def _replace_payment_method(self, form: dict[str, str]) -> None:
         self._enabled("payment_method_update")
-        method = cards.create(self.account, {"number": number})
-        cards.authenticate(self.account, method)
+        method = checkouts.payment_method_from(self.account, form)
         cards.attach(self.account, method, self.customer["id"])
         self.customer["invoice_settings"]["default_payment_method"] = method["id"]
         self.account.update(self.customer, "customer.updated")
         for subscription in self.subscriptions():
             subscription["default_payment_method"] = None
+            terms.copy_to_current_phase(self.account, subscription)
             self.account.update(subscription, terms.UPDATED)
 
     def _pay(self) -> None:
+        self._enabled("invoice_history")
         for invoice in self.account.all("invoice", customer=self.customer["id"], status="open"):
-            if refusal := collection.collect(self.account, invoice, holder_present=True):
-                raise refusal.after_work()
+            if invoice.get("_processing"):
+                continue
+            error = collection.collect(self.account, invoice, on_session=True)
+            if error:
+                raise error.after_work()
 
     def _enabled(self, name: str) -> Json:
         if not self.feature(name)["enabled"]:

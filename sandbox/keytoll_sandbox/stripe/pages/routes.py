@@ -16,9 +16,8 @@ from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.invoices import collection
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.pages.portal import Portal
-from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import schedules
+from keytoll_sandbox.stripe.subscriptions import schedules, terms
 
 _HERE = Path(__file__).parent
 _Form = dict[str, str]
@@ -92,8 +91,8 @@ class Pages:
             "return_url": visit["return_url"],
             "invoices": account.all("invoice", customer=customer["id"])[::-1],
             "cards": account.all("payment_method", customer=customer["id"]),
-            "is_scheduled": lambda subscription: schedules.has_pending_phase(
-                schedules.attached(account, subscription)
+            "is_scheduled": lambda subscription: schedules.has_next_phase(
+                terms.schedule_of(account, subscription)
             ),
         }
 
@@ -105,11 +104,11 @@ class Pages:
 
     def _pay_invoice(self, identifier: str, form: _Form) -> None:
         invoice = self._account.get("invoice", identifier)
-        if invoice["status"] != "open":
-            raise ApiError(f"This invoice is {invoice['status']}, and cannot be paid.")
-        method = cards.create(self._account, {"number": form.get("card", "")})
-        if refusal := collection.collect(self._account, invoice, method, holder_present=True):
-            raise refusal.after_work()
+        collection.require_open(invoice, "uncollectible")
+        method = checkouts.payment_method_from(self._account, form)
+        error = collection.collect(self._account, invoice, method, on_session=True)
+        if error:
+            raise error.after_work()
 
 
 async def _script(_: Request) -> Response:

@@ -94,7 +94,7 @@
     async function createPaymentMethod({ card, billing_details }) {
       if (card.problem) return { error: card.problem };
       const details = { number: card.number, exp_month: 12, exp_year: new Date().getFullYear() + 3 };
-      const params = { type: "card", card: details, billing_details };
+      const params = { type: "card", card: details, billing_details, payment_user_agent: "stripe.js" };
       return post("/v1/payment_methods", params, "paymentMethod");
     }
 

@@ -4,7 +4,9 @@ import hashlib
 from datetime import UTC, datetime
 
 from keytoll_sandbox.stripe.account import Account, new_object
+from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, card_error, no_such
+from keytoll_sandbox.stripe.payments import bank_accounts
 from keytoll_sandbox.stripe.store import Json
 
 # Each name is valid after `pm_card_` and after `tok_`.
@@ -23,6 +25,7 @@ _NAMED = {
     "chargeCustomerFail": "4000000000000341",
     "authenticationRequired": "4000002760003184",
     "authenticationRequiredOnSetup": "4000002500003155",
+    "createDispute": "4000000000000259",
     "threeDSecure2Required": "4000000000003220",
     "threeDSecureRequired": "4000000000003063",
 } | {
@@ -49,6 +52,7 @@ _BEHAVIOURS = {
     "4000000000000127": "incorrect_cvc",
     "4000000000000119": "processing_error",
     "4000000000000341": "fails_when_charged",
+    "4000000000000259": "disputed",
     "4000002760003184": "authenticates",
     "4000000000003220": "authenticates",
     "4000000000003063": "authenticates",
@@ -80,7 +84,7 @@ _BRANDS = {
 def create(account: Account, card: Json) -> Json:
     """A new payment method from a number or a token. The number itself is not kept."""
     number = _number(card)
-    today = datetime.now(UTC)
+    today = datetime.fromtimestamp(now(), UTC)
     month, year = card.get("exp_month", 12), card.get("exp_year", today.year + 3)
     year += 2000 if year < 100 else 0
     if not 1 <= month <= 12 or (year == today.year and month < today.month):
@@ -118,6 +122,8 @@ def resolve(account: Account, identifier: str, param: str | None = None) -> Json
     """As in Stripe, each use of a `pm_card_*` id makes a new payment method."""
     if identifier.startswith("pm_card_") and identifier[8:] in _NAMED:
         return create(account, {"number": _NAMED[identifier[8:]]})
+    if identifier in bank_accounts.TEST_IDS:
+        return bank_accounts.create(account)
     return account.get("payment_method", identifier, param)
 
 
@@ -170,10 +176,10 @@ def refusal_to_save(method: Json) -> ApiError | None:
     return decline(method["_behaviour"]) if method["_behaviour"] in _DECLINES else None
 
 
-def refusal_to_charge(method: Json, holder_present: bool) -> ApiError | None:
+def charge_error(method: Json, on_session: bool) -> ApiError | None:
     if method["_behaviour"] == "fails_when_charged":
         return decline("generic_decline")
-    if needs_authentication(method) and not holder_present:
+    if needs_authentication(method) and not on_session:
         return decline("authentication_required")
     return refusal_to_save(method)
 

@@ -7,6 +7,7 @@ from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import matches, page
 from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled, refuse_together
+from keytoll_sandbox.stripe.invoices import currencies
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
 from keytoll_sandbox.stripe.subscriptions import periods
@@ -70,6 +71,7 @@ def create_price(account: Account, params: Json) -> Json:
         raise ApiError("unit_amount must be between 0 and 99999999.", param="unit_amount")
     if len(params["currency"]) != 3:
         raise ApiError(f"Invalid currency: {params['currency']}.", param="currency")
+    currencies.check_step(params["unit_amount"], params["currency"].lower(), "unit_amount")
     if "product_data" in params:
         params["product"] = create_product(account, params["product_data"])["id"]
     if "product" not in params:

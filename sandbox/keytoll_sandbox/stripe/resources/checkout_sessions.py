@@ -4,16 +4,17 @@ from fractions import Fraction
 
 from stripe import params as sdk
 
-from keytoll_sandbox.stripe import customers
+from keytoll_sandbox.stripe import customers, settings
 from keytoll_sandbox.stripe.account import Account, new_id, new_object
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page, page_of
-from keytoll_sandbox.stripe.clock import now
+from keytoll_sandbox.stripe.clock import DAY, now
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled, refuse_together
+from keytoll_sandbox.stripe.invoices import currencies
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import creation, periods, terms
+from keytoll_sandbox.stripe.subscriptions import creation, items
 from keytoll_sandbox.stripe.urls import checked_url
 
 _KIND = "checkout.session"
@@ -29,7 +30,7 @@ _MODELLED = [
     *_PLAIN,
     *(f"subscription_data.{name}" for name in _SUBSCRIPTION_DATA),
     "expires_at line_items.price line_items.quantity metadata mode payment_method_collection",
-    "ui_mode",
+    "managed_payments.enabled ui_mode",
 ]
 
 api = Endpoints()
@@ -40,14 +41,16 @@ api.retrieve("/v1/checkout/sessions/{id}", sdk.checkout.SessionRetrieveParams, _
 def create(account: Account, params: Json) -> Json:
     _check(account, params)
     wanted = params.get("subscription_data", {}) | {"items": params["line_items"]}
-    subscription = creation.outline(account, wanted)
-    share = creation.opening_share(account, subscription, wanted) or Fraction(0)
+    subscription = creation.preview(account, params.get("customer"), wanted)
+    share = creation.first_share(account, subscription, wanted) or Fraction(0)
     lines = [_line_item(account, item, share) for item in subscription["_items"]]
     total = sum(line["amount_total"] for line in lines)
+    currencies.check_checkout_total(total, subscription["currency"])
     checkout = new_object(
         _KIND,
         "cs_test",
         mode="subscription",
+        managed_payments={"enabled": False},
         ui_mode="hosted_page",
         status="open",
         payment_status="unpaid",
@@ -56,7 +59,7 @@ def create(account: Account, params: Json) -> Json:
         currency=subscription["currency"],
         amount_subtotal=total,
         amount_total=total,
-        expires_at=params.get("expires_at", now() + periods.DAY),
+        expires_at=params.get("expires_at", now() + DAY),
         _line_items=lines,
         _subscription=wanted,
         **dict.fromkeys(
@@ -110,15 +113,16 @@ def _check(account: Account, params: Json) -> None:
         account.get("customer", params["customer"], "customer")
     if len(params.get("client_reference_id", "")) > 200:
         raise ApiError("It can have up to 200 characters.", param="client_reference_id")
-    if "expires_at" in params and not 1800 <= params["expires_at"] - now() <= periods.DAY:
+    if "expires_at" in params and not 1800 <= params["expires_at"] - now() <= DAY:
         raise ApiError(
             "The `expires_at` timestamp must be between 30 minutes and 24 hours from Checkout"
             " Session creation.",
             param="expires_at",
         )
-    terms.check_items(account, params["line_items"], [], "line_items")
+    items.check_items(account, params["line_items"], [], "line_items")
     if not all(item.get("quantity") for item in params["line_items"]):
         raise missing_param("line_items[0][quantity]")
+    _check_managed_payments(account, params)
     data = params.get("subscription_data", {})
     anchored = data.keys() & {"billing_cycle_anchor", "billing_cycle_anchor_config"}
     if "proration_behavior" in data and not anchored:
@@ -133,9 +137,21 @@ def _check(account: Account, params: Json) -> None:
         )
 
 
+def _check_managed_payments(account: Account, params: Json) -> None:
+    """Managed Payments needs a tax code on each product, and no product here has one."""
+    by_default = settings.load(account.store).managed_payments
+    if params.get("managed_payments", {}).get("enabled", by_default):
+        raise ApiError(
+            "Invalid line_items[0]: the product tax code is missing. A tax code is required for"
+            " Managed Payments, which is enabled by default on your account. Set a tax code, or"
+            " pass managed_payments[enabled]=false to disable it for this request.",
+            param="line_items[0]",
+        )
+
+
 def _line_item(account: Account, item: Json, share: Fraction) -> Json:
     price = account.get("price", item["price"])
-    amount = periods.to_cents(price["unit_amount"] * item["quantity"] * share)
+    amount = currencies.to_cents(price["unit_amount"] * item["quantity"] * share)
     return {
         "id": new_id("li"),
         "object": "item",

@@ -7,7 +7,7 @@ from keytoll_sandbox.stripe.account import Account, tombstone
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
 from keytoll_sandbox.stripe.errors import no_such, not_modelled
-from keytoll_sandbox.stripe.invoices import drafts
+from keytoll_sandbox.stripe.invoices import balances, drafts
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.payments import cards
@@ -53,7 +53,11 @@ def retrieve(account: Account, params: Json, identifier: str) -> Json:
 @api.on("POST /v1/customers/{id}", sdk.CustomerUpdateParams, _MODELLED)
 def update(account: Account, params: Json, identifier: str) -> Json:
     customers.checked_email(params.get("email"))
-    customer = assign(account.get("customer", identifier), params, *_PLAIN)
+    customer = account.get("customer", identifier)
+    difference = params.get("balance", customer["balance"]) - customer["balance"]
+    if difference:
+        balances.adjust(account, customer, difference, "adjustment")
+    assign(customer, params, *_PLAIN)
     if "invoice_settings" in params:
         _set_default(account, customer, params["invoice_settings"]["default_payment_method"])
     return account.update(customer, "customer.updated")
@@ -73,6 +77,25 @@ def delete(account: Account, params: Json, identifier: str) -> Json:
     for method in account.all("payment_method", customer=identifier):
         account.save(method | {"customer": None, "_detached": True})
     return account.delete(customer, "customer.deleted")
+
+
+@api.on(
+    "POST /v1/customers/{id}/balance_transactions",
+    sdk.CustomerBalanceTransactionCreateParams,
+    "amount currency description metadata",
+)
+def adjust_balance(account: Account, params: Json, identifier: str) -> Json:
+    customer = account.get("customer", identifier)
+    drafts.adopt_currency(account, customer, params["currency"].lower())
+    transaction = balances.adjust(account, customer, params["amount"], "adjustment")
+    return account.save(assign(transaction, params, "description"))
+
+
+@api.on(
+    "GET /v1/customers/{id}/balance_transactions", sdk.CustomerBalanceTransactionListParams, PAGING
+)
+def list_balance_transactions(account: Account, params: Json, identifier: str) -> Json:
+    return page(account, "customer_balance_transaction", params, customer=identifier)
 
 
 def _set_default(account: Account, customer: Json, method: str | None) -> None:

@@ -8,10 +8,9 @@ from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, refuse_together
-from keytoll_sandbox.stripe.invoices import drafts
+from keytoll_sandbox.stripe.invoices import currencies, drafts, items, taxes, totals
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import periods
 
 _KIND = "invoiceitem"
 
@@ -23,7 +22,7 @@ api.retrieve("/v1/invoiceitems/{id}", sdk.InvoiceItemRetrieveParams, _KIND)
     "POST /v1/invoiceitems",
     sdk.InvoiceItemCreateParams,
     "amount currency customer description discountable invoice metadata period quantity"
-    " subscription unit_amount_decimal",
+    " subscription tax_rates unit_amount_decimal",
 )
 def create(account: Account, params: Json) -> Json:
     if "customer" not in params:
@@ -39,18 +38,20 @@ def create(account: Account, params: Json) -> Json:
         )
     if "period" in params and params["period"]["end"] < params["period"]["start"]:
         raise ApiError("A period cannot end before it starts.", param="period[end]")
-    item = drafts.new_item(
+    item = items.new_item(
         customer["id"], customer["currency"], _amount(params), params.get("subscription")
     )
     assign(item, params, "description", "discountable", "period", "quantity")
     item["quantity_decimal"] = str(item["quantity"])
+    item["tax_rates"] = taxes.checked_rates(account, params.get("tax_rates"), "tax_rates")
+    currencies.check_step(item["amount"], item["currency"], "amount")
     if "invoice" in params:
         invoice = _owned(account, "invoice", params)
         drafts.require_draft(invoice, "invoice")
         if len(invoice["_lines"]) >= drafts.MAX_LINES or invoice["currency"] != item["currency"]:
             raise ApiError("An invoice takes up to 250 items, in one currency.", param="invoice")
         drafts.take_items(account, invoice, [item])
-        account.update(drafts.add_up(account, invoice), "invoice.updated")
+        account.update(totals.add_up(account, invoice), "invoice.updated")
     return account.save(item, "invoiceitem.created")
 
 
@@ -75,9 +76,9 @@ def delete(account: Account, params: Json, identifier: str) -> Json:
         invoice = account.get("invoice", item["invoice"])
         drafts.require_draft(invoice)
         invoice["_lines"] = [
-            line for line in invoice["_lines"] if drafts.item_behind(line) != identifier
+            line for line in invoice["_lines"] if items.item_behind(line) != identifier
         ]
-        account.update(drafts.add_up(account, invoice), "invoice.updated")
+        account.update(totals.add_up(account, invoice), "invoice.updated")
     return account.delete(item, "invoiceitem.deleted")
 
 
@@ -89,7 +90,7 @@ def _amount(params: Json) -> int:
     if params.get("quantity", 1) < 0:
         raise ApiError("A quantity cannot be negative.", param="quantity")
     unit = Fraction(params["amount" if "amount" in params else "unit_amount_decimal"])
-    return periods.to_cents(unit * params.get("quantity", 1))
+    return currencies.to_cents(unit * params.get("quantity", 1))
 
 
 def _owned(account: Account, kind: str, params: Json) -> Json:

@@ -5,14 +5,20 @@ from stripe import params as sdk
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page, page_of
-from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled, refuse_together
-from keytoll_sandbox.stripe.invoices import collection, drafts
+from keytoll_sandbox.stripe.clock import DAY
+from keytoll_sandbox.stripe.errors import ApiError, missing_param, refuse_together
+from keytoll_sandbox.stripe.invoices import collection, discounts, drafts, items, taxes, totals
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json, subscription_of
 
 _KIND = "invoice"
 _EDITABLE = "auto_advance default_payment_method description footer metadata"
+_DRAFT_ONLY = "collection_method days_until_due default_tax_rates discounts due_date"
+_MODELLED = (
+    f"{_EDITABLE} collection_method days_until_due default_tax_rates discounts.coupon"
+    " discounts.discount due_date"
+)
 
 api = Endpoints()
 api.retrieve("/v1/invoices/{id}", sdk.InvoiceRetrieveParams, _KIND)
@@ -21,12 +27,10 @@ api.retrieve("/v1/invoices/{id}", sdk.InvoiceRetrieveParams, _KIND)
 @api.on(
     "POST /v1/invoices",
     sdk.InvoiceCreateParams,
-    f"{_EDITABLE} collection_method currency customer pending_invoice_items_behavior subscription",
+    f"{_MODELLED} currency customer pending_invoice_items_behavior subscription",
 )
 def create(account: Account, params: Json) -> Json:
     refuse_together(params, "pending_invoice_items_behavior", "subscription")
-    if params.get("collection_method") == "send_invoice":
-        raise not_modelled("collection_method=send_invoice", "collection_method")
     subscription = None
     if "subscription" in params:
         subscription = account.get("subscription", params["subscription"], "subscription")
@@ -38,13 +42,14 @@ def create(account: Account, params: Json) -> Json:
     invoice = drafts.new_invoice(account, customer, subscription, "manual")
     if "currency" in params:
         invoice["currency"] = params["currency"].lower()
-    pending = drafts.pending_items(account, customer["id"])
+    pending = items.pending(account, customer["id"])
     if subscription:
         tied = [item for item in pending if subscription_of(item) == subscription["id"]]
         drafts.take_items(account, invoice, tied)
     elif params.get("pending_invoice_items_behavior") == "include":
         drafts.take_items(account, invoice, pending)
-    return drafts.publish(account, _edit(account, invoice, params))
+    _edit_draft(account, invoice, params)
+    return drafts.create(account, _edit(account, invoice, params))
 
 
 @api.on("GET /v1/invoices", sdk.InvoiceListParams, f"{PAGING} created customer status subscription")
@@ -58,11 +63,14 @@ def list_lines(account: Account, params: Json, identifier: str) -> Json:
     return page_of(account.get(_KIND, identifier)["_lines"], params)
 
 
-@api.on("POST /v1/invoices/{id}", sdk.InvoiceUpdateParams, _EDITABLE)
+@api.on("POST /v1/invoices/{id}", sdk.InvoiceUpdateParams, _MODELLED)
 def update(account: Account, params: Json, identifier: str) -> Json:
     invoice = account.get(_KIND, identifier)
     if params.keys() & {"auto_advance", "default_payment_method"}:
         _require_unsettled(invoice)
+    if params.keys() & _DRAFT_ONLY.split():
+        drafts.require_draft(invoice)
+        _edit_draft(account, invoice, params)
     return account.update(_edit(account, invoice, params), "invoice.updated")
 
 
@@ -80,13 +88,13 @@ def finalize(account: Account, params: Json, identifier: str) -> Json:
 )
 def pay(account: Account, params: Json, identifier: str) -> Json:
     invoice = account.get(_KIND, identifier)
-    _require_unsettled(invoice)
+    collection.require_open(invoice, "draft", "uncollectible")
     chosen = cards.held_by(
         account, invoice["customer"], params.get("payment_method"), "payment_method"
     )
     if invoice["status"] == "draft":
         collection.finalize(account, invoice)
-    if params.get("paid_out_of_band") and invoice["status"] == "open":
+    if params.get("paid_out_of_band") and invoice["status"] in ("open", "uncollectible"):
         collection.mark_paid(account, invoice, out_of_band=True)
     method = account.get("payment_method", chosen) if chosen else None
     if refusal := collection.collect(account, invoice, method):
@@ -97,9 +105,27 @@ def pay(account: Account, params: Json, identifier: str) -> Json:
 @api.on("POST /v1/invoices/{id}/void", sdk.InvoiceVoidInvoiceParams)
 def void(account: Account, params: Json, identifier: str) -> Json:
     invoice = account.get(_KIND, identifier)
-    if invoice["status"] != "open":
-        raise ApiError(f"Only an open invoice can be voided, and this one is {invoice['status']}.")
+    collection.require_open(invoice, "uncollectible")
     collection.void(account, invoice)
+    return invoice
+
+
+@api.on("POST /v1/invoices/{id}/mark_uncollectible", sdk.InvoiceMarkUncollectibleParams)
+def mark_uncollectible(account: Account, params: Json, identifier: str) -> Json:
+    invoice = account.get(_KIND, identifier)
+    collection.require_open(invoice)
+    collection.mark_uncollectible(account, invoice, "user_forgiven")
+    return invoice
+
+
+@api.on("POST /v1/invoices/{id}/send", sdk.InvoiceSendInvoiceParams)
+def send(account: Account, params: Json, identifier: str) -> Json:
+    invoice = account.get(_KIND, identifier)
+    if invoice["collection_method"] != "send_invoice":
+        raise ApiError("You can only send an invoice whose collection method is 'send_invoice'.")
+    if invoice["status"] == "draft":
+        collection.finalize(account, invoice)
+    collection.send(account, invoice)
     return invoice
 
 
@@ -121,6 +147,26 @@ def _edit(account: Account, invoice: Json, params: Json) -> Json:
     if params.get("auto_advance", invoice["auto_advance"]) != invoice["auto_advance"]:
         drafts.set_auto_advance(account, invoice, params["auto_advance"])
     return assign(invoice, params, param, "description", "footer")
+
+
+def _edit_draft(account: Account, invoice: Json, params: Json) -> None:
+    refuse_together(params, "days_until_due", "due_date")
+    if params.get("collection_method") == "charge_automatically":
+        invoice["due_date"] = None
+    assign(invoice, params, "collection_method", "due_date")
+    if "days_until_due" in params:
+        invoice["due_date"] = invoice["created"] + params["days_until_due"] * DAY
+    due = params.get("days_until_due", invoice["due_date"])
+    drafts.check_payment_terms(invoice["collection_method"], due, "days_until_due")
+    if "discounts" in params:
+        invoice["discounts"] = discounts.redeem(
+            account, params["discounts"], invoice["customer"], invoice=invoice["id"]
+        )
+    if "default_tax_rates" in params:
+        invoice["default_tax_rates"] = taxes.checked_rates(
+            account, params["default_tax_rates"], "default_tax_rates"
+        )
+    totals.add_up(account, invoice)
 
 
 def _require_unsettled(invoice: Json) -> None:

@@ -1,4 +1,4 @@
-"""Payment methods, of which only cards are modelled."""
+"""Payment methods. Only cards can be created; a bank account comes from a test id or a page."""
 
 from stripe import params as sdk
 
@@ -60,6 +60,11 @@ def detach(account: Account, params: Json, identifier: str) -> Json:
         if subscription["default_payment_method"] == identifier and not subscription["ended_at"]:
             subscription["default_payment_method"] = None
             account.update(subscription, terms.UPDATED)
+    for schedule in account.all("subscription_schedule", customer=customer["id"], status="active"):
+        for holder in (schedule["default_settings"], *schedule["phases"]):
+            if holder["default_payment_method"] == identifier:
+                holder["default_payment_method"] = None
+        account.update(schedule, "subscription_schedule.updated")
     method.update(customer=None, _detached=True)
     return account.update(method, "payment_method.detached")
 

@@ -8,10 +8,24 @@ from keytoll_sandbox.stripe.api.paging import page
 from keytoll_sandbox.stripe.errors import ApiError, not_modelled
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import schedules
+from keytoll_sandbox.stripe.subscriptions import cancellation, schedules
 
 _KIND = "subscription_schedule"
 _PATH = "/v1/subscription_schedules"
+_SETTINGS = (
+    "billing_cycle_anchor collection_method default_payment_method description"
+    " invoice_settings.days_until_due invoice_settings.description invoice_settings.footer"
+)
+_PHASE = (
+    f"{_SETTINGS} default_tax_rates discounts.coupon discounts.discount duration end_date"
+    " items.discounts.coupon items.discounts.discount items.metadata items.price items.quantity"
+    " items.tax_rates metadata proration_behavior start_date trial_end"
+)
+_UPDATABLE = [
+    "end_behavior metadata proration_behavior",
+    *(f"default_settings.{name}" for name in _SETTINGS.split()),
+    *(f"phases.{name}" for name in _PHASE.split()),
+]
 
 api = Endpoints()
 api.retrieve(f"{_PATH}/{{id}}", sdk.SubscriptionScheduleRetrieveParams, _KIND)
@@ -30,7 +44,7 @@ def create(account: Account, params: Json) -> Json:
             f"You cannot set `{others[0]}` if `from_subscription` is set.", param=others[0]
         )
     subscription = account.get("subscription", params["from_subscription"], "from_subscription")
-    return schedules.adopt(account, subscription)
+    return schedules.create_from(account, subscription)
 
 
 @api.on(f"GET {_PATH}", sdk.SubscriptionScheduleListParams, f"{PAGING} created customer")
@@ -41,17 +55,18 @@ def list_schedules(account: Account, params: Json) -> Json:
 @api.on(
     f"POST {_PATH}/{{id}}",
     sdk.SubscriptionScheduleUpdateParams,
-    "end_behavior metadata proration_behavior phases.items.price phases.items.quantity"
-    " phases.start_date phases.end_date phases.duration phases.metadata phases.proration_behavior",
+    " ".join(_UPDATABLE),
 )
 def update(account: Account, params: Json, identifier: str) -> Json:
     schedule = assign(_active(account, identifier), params)
     behavior = params.get("end_behavior", schedule["end_behavior"])
     if behavior not in ("release", "cancel"):
         raise not_modelled(f"end_behavior={behavior}", "end_behavior")
-    if "phases" in params:
+    schedule["default_settings"].update(params.get("default_settings", {}))
+    if params.keys() & {"phases", "default_settings"}:
         proration = params.get("proration_behavior", "create_prorations")
-        schedules.set_phases(account, schedule, params["phases"], proration)
+        wanted = params.get("phases") or schedule["phases"]
+        schedules.set_phases(account, schedule, wanted, proration)
     schedules.set_end_behavior(account, schedule, behavior)
     return account.update(schedule, schedules.UPDATED)
 
@@ -65,10 +80,23 @@ def release(account: Account, params: Json, identifier: str) -> Json:
     return schedule
 
 
+@api.on(f"POST {_PATH}/{{id}}/cancel", sdk.SubscriptionScheduleCancelParams, "invoice_now prorate")
+def cancel(account: Account, params: Json, identifier: str) -> Json:
+    schedule = _active(account, identifier)
+    cancellation.cancel(
+        account,
+        account.get("subscription", schedule["subscription"]),
+        invoice_now=params.get("invoice_now", True),
+        prorate=params.get("prorate", True),
+    )
+    return schedule
+
+
 def _active(account: Account, identifier: str) -> Json:
     schedule = account.get(_KIND, identifier)
     if schedule["status"] != "active":
         raise ApiError(
-            f"You cannot update or release a subscription schedule that is `{schedule['status']}`."
+            "You cannot update, release or cancel a subscription schedule that is"
+            f" `{schedule['status']}`."
         )
     return schedule

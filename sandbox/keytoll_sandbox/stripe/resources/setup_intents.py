@@ -90,8 +90,11 @@ def _choose_method(account: Account, intent: Json, params: Json) -> None:
     if "payment_method" in params:
         method = cards.resolve(account, params["payment_method"], "payment_method")
         cards.check_usable(method, intent["customer"])
-        if "card" not in intent["payment_method_types"]:
-            raise ApiError("This SetupIntent does not allow cards.", param="payment_method")
+        if method["type"] not in intent["payment_method_types"]:
+            raise ApiError(
+                f"This SetupIntent does not allow the type {method['type']}.",
+                param="payment_method",
+            )
         intent.update(payment_method=method["id"], status="requires_confirmation")
 
 
@@ -102,7 +105,7 @@ def _confirm(account: Account, intent: Json, params: Json) -> Json:
     if _may_redirect(intent) and not in_browser and not checked_url(params, "return_url"):
         raise ApiError(
             "This SetupIntent accepts payment methods that may redirect. Give a `return_url`, or"
-            " `allowed_payment_method_types`, or set `allow_redirects` to `never`.",
+            " set `allow_redirects` to `never`.",
             param="return_url",
         )
     method = account.get("payment_method", intent["payment_method"])
@@ -126,5 +129,4 @@ def _confirm(account: Account, intent: Json, params: Json) -> Json:
 
 
 def _may_redirect(intent: Json) -> bool:
-    never = (intent["automatic_payment_methods"] or {}).get("allow_redirects") == "never"
-    return not never and intent["allowed_payment_method_types"] != ["card"]
+    return (intent["automatic_payment_methods"] or {}).get("allow_redirects") != "never"

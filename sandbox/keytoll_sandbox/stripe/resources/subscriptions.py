@@ -12,20 +12,23 @@ from keytoll_sandbox.stripe.errors import (
     not_modelled,
     refuse_together,
 )
-from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import cancellation, creation, updates
+from keytoll_sandbox.stripe.subscriptions import cancellation, creation, items, updates
 
 _KIND = "subscription"
 _SHARED = (
-    "cancel_at cancel_at_period_end default_payment_method description items.price items.quantity"
-    " items.metadata metadata off_session payment_behavior proration_behavior trial_end"
+    "cancel_at cancel_at_period_end collection_method days_until_due default_payment_method"
+    " default_tax_rates description discounts.coupon discounts.discount"
+    " invoice_settings.description invoice_settings.footer items.discounts.coupon"
+    " items.discounts.discount items.metadata items.price items.quantity items.tax_rates"
+    " metadata off_session payment_behavior proration_behavior trial_end"
 )
 _DETAILS = "cancellation_details.comment cancellation_details.feedback"
 _CAN_BE_PENDING = {
-    *("billing_cycle_anchor", "cancel_at_period_end", "expand", "items", "metadata", "off_session"),
+    *("billing_cycle_anchor", "cancel_at_period_end", "discounts", "expand", "items", "metadata"),
     *("payment_behavior", "proration_behavior", "proration_date", "trial_end"),
 }
+_ITEM_CAN_BE_PENDING = {"discounts", "id", "price", "quantity"}
 _EDITABLE = {
     "canceled": {"cancellation_details", "metadata"},
     "incomplete": {"default_payment_method", "description", "metadata"},
@@ -40,14 +43,12 @@ api.retrieve("/v1/subscriptions/{id}", sdk.SubscriptionRetrieveParams, _KIND)
     "POST /v1/subscriptions",
     sdk.SubscriptionCreateParams,
     f"{_SHARED} customer billing_cycle_anchor billing_cycle_anchor_config billing_mode.type"
-    " collection_method trial_period_days",
+    " trial_period_days",
 )
 def create(account: Account, params: Json) -> Json:
     if "customer" not in params:
         raise missing_param("customer")
     refuse_together(params, "cancel_at", "cancel_at_period_end")
-    if params.get("collection_method") == "send_invoice":
-        raise not_modelled("collection_method=send_invoice", "collection_method")
     for name, word in (
         ("payment_behavior", "pending_if_incomplete"),
         ("proration_behavior", "always_invoice"),
@@ -78,22 +79,15 @@ def list_subscriptions(account: Account, params: Json) -> Json:
 @api.on(
     "POST /v1/subscriptions/{id}",
     sdk.SubscriptionUpdateParams,
-    f"{_SHARED} {_DETAILS} billing_cycle_anchor.type items.id items.deleted proration_date",
+    f"{_SHARED} {_DETAILS} billing_cycle_anchor.type items.id items.deleted pause_collection"
+    " proration_date",
 )
 def update(account: Account, params: Json, identifier: str) -> Json:
     subscription = account.get(_KIND, identifier)
     _check_update(subscription, params)
-    if "default_payment_method" in params:
-        subscription["default_payment_method"] = cards.held_by(
-            account,
-            subscription["customer"],
-            params["default_payment_method"],
-            "default_payment_method",
-        )
-    subscription["description"] = params.get("description", subscription["description"])
     subscription["cancellation_details"].update(params.get("cancellation_details", {}))
-    items = updates.edited_items(account, subscription, params.get("items", []))
-    updates.change(account, subscription, items, params)
+    new_items = items.edited_items(account, subscription, params.get("items", []))
+    updates.update(account, subscription, new_items, params)
     return subscription
 
 
@@ -128,12 +122,24 @@ def _check_update(subscription: Json, params: Json) -> None:
             f" `{subscription['schedule']}`, and updating any cancelation behavior directly is"
             " not allowed. Please update the schedule instead."
         )
+    if params.get("payment_behavior") == "pending_if_incomplete":
+        _check_pending_update(subscription, params)
+    if params.get("trial_end", "now") != "now":
+        raise not_modelled("a new trial_end other than `now`", "trial_end")
+
+
+def _check_pending_update(subscription: Json, params: Json) -> None:
+    if subscription["collection_method"] == "send_invoice":
+        raise ApiError(
+            "`pending_if_incomplete` needs `collection_method=charge_automatically`.",
+            param="payment_behavior",
+        )
     unsupported = sorted(params.keys() - _CAN_BE_PENDING)
-    if params.get("payment_behavior") == "pending_if_incomplete" and unsupported:
+    for index, item in enumerate(params.get("items", [])):
+        unsupported += [f"items[{index}][{name}]" for name in item.keys() - _ITEM_CAN_BE_PENDING]
+    if unsupported:
         raise ApiError(
             "When `payment_behavior` is set to `pending_if_incomplete`, you can only pass supported"
             f" params. `{unsupported[0]}` is not supported.",
             param=unsupported[0],
         )
-    if params.get("trial_end", "now") != "now":
-        raise not_modelled("a new trial_end other than `now`", "trial_end")

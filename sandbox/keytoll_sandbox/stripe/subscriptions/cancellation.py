@@ -2,9 +2,9 @@
 
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.clock import now
-from keytoll_sandbox.stripe.invoices import collection, drafts
+from keytoll_sandbox.stripe.invoices import collection, drafts, items
 from keytoll_sandbox.stripe.store import Json, subscription_of
-from keytoll_sandbox.stripe.subscriptions import terms, updates
+from keytoll_sandbox.stripe.subscriptions import pricing, terms
 
 
 def cancel(
@@ -19,7 +19,9 @@ def cancel(
         collection.void(account, account.get("invoice", subscription["latest_invoice"]))
         return
     if prorate and subscription["status"] != "trialing":
-        updates.credit_unused_time(account, subscription, terms.clock(subscription))
+        pricing.credit_unused_time(
+            account, subscription, subscription["_items"], terms.clock(subscription)
+        )
     if not prorate and not invoice_now:
         for item in _prorations(account, subscription):
             account.delete(item, "invoiceitem.deleted")
@@ -36,10 +38,9 @@ def end_as_planned(
 
 
 def _end(account: Account, subscription: Json, closing: bool, wait: float) -> Json | None:
-    collection.drop_pending_change(account, subscription)
+    collection.discard_pending_update(account, subscription)
     collection.stop_collecting(account, subscription)
-    account.clear_timer("renew", subscription)
-    account.clear_timer("cancel", subscription)
+    terms.clear_timers(account, subscription)
     subscription.update(status="canceled", ended_at=now())
     if subscription["schedule"]:
         schedule = account.get("subscription_schedule", subscription["schedule"])
@@ -48,10 +49,12 @@ def _end(account: Account, subscription: Json, closing: bool, wait: float) -> Js
         schedule.update({"status": status, f"{status}_at": now(), "current_phase": None})
         account.save(schedule, f"subscription_schedule.{status}")
     invoice = None
-    if closing and drafts.pending_items(account, subscription["customer"], subscription["id"]):
-        invoice = drafts.for_subscription(account, subscription, "subscription_cycle")
-        drafts.set_auto_advance(account, invoice, True, wait)
-        drafts.publish(account, invoice)
+    if closing and items.pending(account, subscription["customer"], subscription["id"]):
+        invoice = drafts.for_subscription(
+            account, subscription, "subscription_cycle", terms.clock(subscription)
+        )
+        drafts.set_auto_advance(account, invoice, not drafts.is_kept_as_draft(invoice), wait)
+        drafts.create(account, invoice)
     account.save(subscription, "customer.subscription.deleted")
     return invoice
 
@@ -59,6 +62,6 @@ def _end(account: Account, subscription: Json, closing: bool, wait: float) -> Js
 def _prorations(account: Account, subscription: Json) -> list[Json]:
     return [
         item
-        for item in drafts.pending_items(account, subscription["customer"])
+        for item in items.pending(account, subscription["customer"])
         if item["proration"] and subscription_of(item) == subscription["id"]
     ]

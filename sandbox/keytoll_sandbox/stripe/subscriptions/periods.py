@@ -1,14 +1,12 @@
 """Billing periods on the UTC calendar, and shares of them."""
 
 import calendar
-import math
 from datetime import UTC, datetime
-from fractions import Fraction
 
+from keytoll_sandbox.stripe.clock import DAY
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.store import Json
 
-DAY = 24 * 3600
 _SECONDS = {"day": DAY, "week": 7 * DAY}
 _MONTHS = {"month": 1, "year": 12}
 
@@ -51,12 +49,6 @@ def configured_anchor(moment: int, config: Json, recurring: Json) -> int:
         raise ApiError(f"Invalid {param}: {error}.", param=param) from None
     step = recurring if "month" in config else {"interval": "month"}
     return cycle_around(moment - 1, base, step, day)[1]
-
-
-def to_cents(amount: Fraction) -> int:
-    """Halves round away from zero."""
-    cents = math.floor(abs(amount) + Fraction(1, 2))
-    return cents if amount >= 0 else -cents
 
 
 def nominal_days(recurring: Json) -> int:

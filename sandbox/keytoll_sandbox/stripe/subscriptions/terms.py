@@ -1,13 +1,15 @@
-"""What a subscription is for: its items, its period and its planned end."""
+"""A subscription's terms: its period, its planned end and how it is collected."""
 
 from fractions import Fraction
 
-from keytoll_sandbox.stripe.account import Account, new_id
+from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.clock import now
-from keytoll_sandbox.stripe.errors import ApiError, missing_param
+from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import drafts, taxes
 from keytoll_sandbox.stripe.metadata import merged_metadata
+from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import periods
+from keytoll_sandbox.stripe.subscriptions import periods, phases
 
 UPDATED = "customer.subscription.updated"
 
@@ -18,8 +20,8 @@ def period(subscription: Json) -> tuple[int, int]:
 
 
 def clock(subscription: Json) -> int:
-    """A forced renewal puts the period ahead of real time, and the subscription's clock with it."""
-    return max(now(), period(subscription)[0])
+    """The subscription's own time, which a forced renewal puts ahead of real time."""
+    return int(max(now(), period(subscription)[0], subscription.get("_last_boundary", 0)))
 
 
 def recurrence(account: Account, items: list[Json]) -> Json:
@@ -37,76 +39,62 @@ def cycle(account: Account, subscription: Json, moment: int) -> tuple[int, int]:
 
 
 def share_left(account: Account, subscription: Json, moment: int) -> Fraction:
+    """How much of a whole billing cycle lies between `moment` and the period's end."""
     start, end = cycle(account, subscription, period(subscription)[1] - 1)
     return Fraction(max(end - moment, 0), end - start)
 
 
-def check_items(account: Account, items: list[Json], held: list[Json], param: str) -> None:
-    """A price that is `held` already may have been archived since."""
-    if not items:
-        raise missing_param(param)
-    if not all("price" in item for item in items):
-        raise missing_param(f"{param}[0][price]")
-    prices = [account.get("price", item["price"], f"{param}[0][price]") for item in items]
-    for price in prices:
-        if not price["recurring"]:
-            raise ApiError("This field only accepts prices with `type=recurring`.", param=param)
-        if price["id"] in [item["price"] for item in held]:
-            continue
-        if not price["active"] or not account.get("product", price["product"])["active"]:
-            raise ApiError(f"The price {price['id']} or its product is inactive.", param=param)
-    if len({price["id"] for price in prices}) < len(prices):
-        raise ApiError("A subscription cannot have two items with the same price.", param=param)
-    if any(item.get("quantity", 1) < 0 for item in items):
-        raise ApiError("A quantity cannot be negative.", param=param)
-    prices += [account.get("price", item["price"]) for item in held[:1]]
-    if len({price["currency"] for price in prices}) > 1:
-        raise ApiError("All prices must have the same currency.", param=param)
-    if any(price["recurring"] != prices[0]["recurring"] for price in prices[: len(items)]):
-        raise ApiError("The stand-in does not model items with mixed intervals.", param=param)
+def schedule_of(account: Account, subscription: Json) -> Json | None:
+    if not subscription["schedule"]:
+        return None
+    return account.get("subscription_schedule", subscription["schedule"])
 
 
-def new_item(subscription: Json, wanted: Json) -> Json:
-    start, end = period(subscription) if subscription["_items"] else (0, 0)
-    return {
-        "id": new_id("si"),
-        "object": "subscription_item",
-        "created": now(),
-        "subscription": subscription["id"],
-        "price": wanted["price"],
-        "quantity": wanted.get("quantity", 1),
-        "metadata": merged_metadata({}, wanted),
-        "discounts": [],
-        "current_period_start": start,
-        "current_period_end": end,
-    }
+def next_boundary(account: Account, subscription: Json) -> int:
+    """The end of the period, or of the schedule's current phase if that comes first."""
+    schedule = schedule_of(account, subscription)
+    if schedule:
+        return int(min(period(subscription)[1], schedule["current_phase"]["end_date"]))
+    return period(subscription)[1]
 
 
-def priced(items: list[Json]) -> list[tuple[str, int]]:
-    return [(item["price"], item["quantity"]) for item in items]
+def set_boundary_timer(account: Account, subscription: Json) -> None:
+    account.set_timer("renew", subscription, next_boundary(account, subscription))
+
+
+def clear_timers(account: Account, subscription: Json) -> None:
+    for name in ("renew", "cancel", "resume"):
+        account.clear_timer(name, subscription)
 
 
 def set_period(account: Account, subscription: Json, start: int, end: int) -> None:
     for item in subscription["_items"]:
         item.update(current_period_start=start, current_period_end=end)
-    account.set_timer("renew", subscription, end)
+    set_boundary_timer(account, subscription)
     if subscription["cancel_at_period_end"]:
         subscription["cancel_at"] = end
         account.set_timer("cancel", subscription, end)
 
 
+def reset_anchor(account: Account, subscription: Json, anchor: int) -> None:
+    """Starts a whole period at `anchor`, which also ends a trial."""
+    subscription.update(billing_cycle_anchor=anchor, billing_cycle_anchor_config=None)
+    set_period(account, subscription, *cycle(account, subscription, anchor))
+    if subscription["status"] == "trialing":
+        subscription.update(status="active", trial_end=anchor)
+
+
 def plan_end(
     account: Account, subscription: Json, moment: int | None, *, at_period_end: bool = False
 ) -> None:
-    subscription.update(
-        cancel_at=moment,
-        cancel_at_period_end=at_period_end,
-        canceled_at=now() if moment else None,
-    )
-    subscription["cancellation_details"]["reason"] = "cancellation_requested" if moment else None
+    subscription.update(cancel_at=moment, cancel_at_period_end=at_period_end)
     if moment:
+        subscription["canceled_at"] = now()
+        subscription["cancellation_details"]["reason"] = "cancellation_requested"
         account.set_timer("cancel", subscription, moment)
     else:
+        subscription["canceled_at"] = None
+        subscription["cancellation_details"]["reason"] = None
         account.clear_timer("cancel", subscription)
 
 
@@ -114,7 +102,10 @@ def request_end(account: Account, subscription: Json, params: Json) -> None:
     """Obeys `cancel_at` and `cancel_at_period_end`."""
     period_end = period(subscription)[1]
     if "cancel_at" in params:
-        moment = period_end if isinstance(params["cancel_at"], str) else params["cancel_at"]
+        moment = params["cancel_at"]
+        if isinstance(moment, str):
+            # With one interval, `min_period_end` and the other keywords all mean this.
+            moment = period_end
         if moment is not None and moment <= now():
             raise ApiError("cancel_at must be in the future.", param="cancel_at")
         plan_end(account, subscription, moment)
@@ -124,27 +115,59 @@ def request_end(account: Account, subscription: Json, params: Json) -> None:
         plan_end(account, subscription, None)
 
 
-def apply_change(account: Account, subscription: Json, change: Json) -> None:
-    """Takes on the new items, and whatever else waited with them for a payment."""
-    subscription["_items"] = change["items"]
-    if change["billed"]:
-        subscription["_billed"] = priced(change["items"])
-    if anchor := change["anchor"]:
-        subscription.update(billing_cycle_anchor=anchor, billing_cycle_anchor_config=None)
-        set_period(account, subscription, *cycle(account, subscription, anchor))
-        if subscription["status"] == "trialing":
-            subscription.update(status="active", trial_end=anchor)
-    subscription["metadata"] = merged_metadata(subscription["metadata"], change["params"])
-    request_end(account, subscription, change["params"])
-    if subscription["schedule"]:
-        # Only the current phase follows: a later one will still overwrite this change.
-        schedule = account.get("subscription_schedule", subscription["schedule"])
-        schedule["phases"][schedule["_phase"]]["items"] = phase_items(change["items"])
+def configure(account: Account, subscription: Json, params: Json) -> None:
+    """Obeys the parameters that take effect at once and cost nothing."""
+    if "default_payment_method" in params:
+        subscription["default_payment_method"] = cards.held_by(
+            account,
+            subscription["customer"],
+            params["default_payment_method"],
+            "default_payment_method",
+        )
+    if "default_tax_rates" in params:
+        subscription["default_tax_rates"] = taxes.checked_rates(
+            account, params["default_tax_rates"], "default_tax_rates"
+        )
+    if params.get("collection_method") == "charge_automatically":
+        subscription["days_until_due"] = None
+    for name in ("collection_method", "days_until_due", "description"):
+        subscription[name] = params.get(name, subscription[name])
+    subscription["invoice_settings"].update(params.get("invoice_settings", {}))
+    drafts.check_payment_terms(
+        subscription["collection_method"], subscription["days_until_due"], "days_until_due"
+    )
+    if "pause_collection" in params:
+        _pause_collection(account, subscription, params["pause_collection"])
+
+
+def resume_collection(account: Account, subscription: Json) -> None:
+    """Drafts that were kept during the pause stay drafts."""
+    _pause_collection(account, subscription, None)
+    account.update(subscription, UPDATED)
+
+
+def apply_update(account: Account, subscription: Json, update: Json) -> None:
+    """Takes on the new items, and whatever else may have waited with them for a payment."""
+    subscription.update(_items=update["items"], discounts=update["discounts"])
+    if update["anchor"]:
+        reset_anchor(account, subscription, update["anchor"])
+    subscription["metadata"] = merged_metadata(subscription["metadata"], update["params"])
+    request_end(account, subscription, update["params"])
+    copy_to_current_phase(account, subscription)
+
+
+def copy_to_current_phase(account: Account, subscription: Json) -> None:
+    """A schedule's current phase follows a direct update. A later phase will overwrite it."""
+    schedule = schedule_of(account, subscription)
+    if schedule:
+        schedule["phases"][schedule["_phase"]].update(phases.settings_of(subscription))
         account.update(schedule, "subscription_schedule.updated")
 
 
-def phase_items(items: list[Json]) -> list[Json]:
-    return [
-        {"price": item["price"], "plan": item["price"], "quantity": item.get("quantity", 1)}
-        for item in items
-    ]
+def _pause_collection(account: Account, subscription: Json, pause: Json | None) -> None:
+    account.clear_timer("resume", subscription)
+    subscription["pause_collection"] = pause
+    if pause and pause.setdefault("resumes_at", None):
+        if pause["resumes_at"] <= now():
+            raise ApiError("It must be in the future.", param="pause_collection[resumes_at]")
+        account.set_timer("resume", subscription, pause["resumes_at"])

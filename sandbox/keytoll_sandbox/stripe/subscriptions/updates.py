@@ -1,158 +1,144 @@
-"""Changing a subscription's prices in mid-period: prorations, and payment for them."""
+"""Updating a subscription in mid-period: its prorations, and the payment for them."""
 
 from fractions import Fraction
 
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.clock import now
-from keytoll_sandbox.stripe.errors import ApiError, no_such
-from keytoll_sandbox.stripe.invoices import collection, drafts
-from keytoll_sandbox.stripe.metadata import assign, merged_metadata
+from keytoll_sandbox.stripe.errors import ApiError
+from keytoll_sandbox.stripe.invoices import collection, discounts, drafts
+from keytoll_sandbox.stripe.invoices import items as invoice_items
+from keytoll_sandbox.stripe.metadata import merged_metadata
 from keytoll_sandbox.stripe.store import Json
-from keytoll_sandbox.stripe.subscriptions import periods, terms
+from keytoll_sandbox.stripe.subscriptions import periods, pricing, status, terms
 
 _WAIT_FOR_PAYMENT = ("metadata", "cancel_at", "cancel_at_period_end")
 
 
-def edited_items(account: Account, subscription: Json, edits: list[Json]) -> list[Json]:
-    """An edit without an `id` adds an item: it does not replace the one that is there."""
-    items = {item["id"]: dict(item) for item in subscription["_items"]}
-    for edit in edits:
-        if "id" not in edit:
-            terms.check_items(account, [edit], [], "items")
-            added = terms.new_item(subscription, edit)
-            items[added["id"]] = added
-        elif edit["id"] not in items:
-            raise no_such("subscription item", edit["id"], "items")
-        elif edit.get("deleted"):
-            del items[edit["id"]]
-        else:
-            item = items[edit["id"]]
-            if edit.get("price", item["price"]) != item["price"]:
-                item["quantity"] = 1
-            assign(item, edit, "price", "quantity")
-    terms.check_items(account, list(items.values()), subscription["_items"], "items")
-    return list(items.values())
-
-
-def replaced_items(subscription: Json, wanted: list[Json]) -> list[Json]:
-    """A schedule's phase makes new items, with new ids, for the prices that it brings."""
-    held = {item["price"]: item for item in subscription["_items"]}
-    return [
-        {**held[item["price"]], "quantity": item["quantity"]}
-        if item["price"] in held
-        else terms.new_item(subscription, item)
-        for item in wanted
-    ]
-
-
-def change(
+def update(
     account: Account,
     subscription: Json,
     items: list[Json],
     params: Json,
     *,
-    holder_present: bool = False,
+    on_session: bool = False,
 ) -> None:
-    moment = _moment(subscription, params)
-    restarts = _restarts(account, subscription, items, params)
-    repriced = restarts or terms.priced(items) != terms.priced(subscription["_items"])
+    moment = _proration_date(subscription, params)
+    terms.configure(account, subscription, params)
+    updated = subscription | {"_items": items}
+    if "discounts" in params:
+        updated["discounts"] = discounts.redeem(
+            account, params["discounts"], subscription["customer"], subscription=subscription["id"]
+        )
+    restarts = _starts_new_period(account, subscription, items, params)
+    before = subscription["_items"]
+    repriced = restarts or pricing.changed(items, before) or pricing.changed(before, items)
     behavior = params.get("proration_behavior", "create_prorations")
     prorates = repriced and behavior != "none" and subscription["status"] != "trialing"
     if repriced:
-        collection.drop_pending_change(account, subscription)
-    if prorates:
-        credit_unused_time(account, subscription, moment)
-    if prorates and not restarts:
-        share = terms.share_left(account, subscription, moment)
-        for priced in terms.priced(items):
-            span = (moment, terms.period(subscription)[1])
-            drafts.add_proration(account, subscription, priced, share, span)
+        collection.discard_pending_update(account, subscription)
+    if prorates and restarts:
+        pricing.credit_unused_time(account, subscription, before, moment)
+    elif prorates:
+        pricing.prorate(account, subscription, updated, moment)
     planned: Json = {
         "items": items,
+        "discounts": updated["discounts"],
         "anchor": moment if restarts else None,
-        "billed": prorates or restarts,
         "params": {name: params[name] for name in _WAIT_FOR_PAYMENT if name in params},
     }
-    owed = prorates and drafts.pending_items(account, subscription["customer"], subscription["id"])
+    owed = prorates and invoice_items.pending(account, subscription["customer"], subscription["id"])
     if restarts or (behavior == "always_invoice" and owed):
-        _invoice(account, subscription, planned, params.get("payment_behavior"), holder_present)
+        invoice = _draft(account, updated, moment, restarts)
+        subscription["latest_invoice"] = invoice["id"]
+        _bill(account, subscription, planned, invoice, params.get("payment_behavior"), on_session)
     else:
-        terms.apply_change(account, subscription, planned)
+        terms.apply_update(account, subscription, planned)
     account.update(subscription, terms.UPDATED)
 
 
-def credit_unused_time(account: Account, subscription: Json, moment: int) -> None:
-    """Flexible mode credits what was billed. Classic credits the current price, billed or not."""
-    flexible = subscription["billing_mode"]["type"] == "flexible"
-    share = terms.share_left(account, subscription, moment)
-    for priced in subscription["_billed"] if flexible else terms.priced(subscription["_items"]):
-        span = (moment, terms.period(subscription)[1])
-        drafts.add_proration(account, subscription, priced, -share, span)
+def charge_now(account: Account, invoice: Json, behavior: str | None, on_session: bool) -> None:
+    """The payment that is tried within the call that creates or updates a subscription."""
+    method = collection.default_payment_method(account, invoice)
+    if method and method["type"] != "card" and invoice["status"] == "open":
+        invoice["_spares_status"] = True
+    error = collection.collect(account, invoice, method, on_session=on_session)
+    # A decline (402) can leave the invoice open. Having no payment method fails the call.
+    if error and (behavior == "error_if_incomplete" or error.status != 402):
+        raise error
 
 
-def _invoice(
-    account: Account, subscription: Json, planned: Json, behavior: str | None, holder_present: bool
+def _draft(account: Account, updated: Json, moment: int, restarts: bool) -> Json:
+    invoice = drafts.for_subscription(account, updated, "subscription_update", moment)
+    if restarts:
+        end = periods.shift(moment, terms.recurrence(account, updated["_items"]))
+        pricing.charge_period(account, invoice, updated, (moment, end), Fraction(1))
+    return invoice
+
+
+def _bill(
+    account: Account,
+    subscription: Json,
+    planned: Json,
+    invoice: Json,
+    behavior: str | None,
+    on_session: bool,
 ) -> None:
-    invoice = drafts.for_subscription(account, subscription, "subscription_update")
-    if anchor := planned["anchor"]:
-        end = periods.shift(anchor, terms.recurrence(account, planned["items"]))
-        drafts.charge_period(account, invoice, planned["items"], (anchor, end), Fraction(1))
-    waits = behavior == "pending_if_incomplete"
-    invoice.update(auto_advance=not waits, _spares_status=waits)
+    waits = behavior == "pending_if_incomplete" and not subscription["pause_collection"]
     if not waits:
-        terms.apply_change(account, subscription, planned)
-    collection.finalize(account, drafts.publish(account, invoice))
-    if behavior != "default_incomplete":
-        refusal = collection.collect(account, invoice, holder_present=holder_present)
-        if refusal and (behavior == "error_if_incomplete" or refusal.status != 402):
-            raise refusal
+        terms.apply_update(account, subscription, planned)
+    if drafts.is_kept_as_draft(invoice):
+        drafts.create(account, invoice)
+        return
+    invoice.update(auto_advance=not waits, _spares_status=waits)
+    collection.finalize(account, drafts.create(account, invoice))
+    if invoice["status"] == "open" and invoice["collection_method"] == "send_invoice":
+        collection.send(account, invoice)
+    elif invoice["status"] == "open" and behavior == "default_incomplete":
+        status.after_missed_payment(account, invoice)
     elif invoice["status"] == "open":
-        subscription["status"] = "past_due"
-    if waits and invoice["status"] == "paid":
-        terms.apply_change(account, subscription, planned)
+        charge_now(account, invoice, behavior, on_session)
+    # Stripe does not wait for a bank debit to arrive.
+    if waits and (invoice["status"] == "paid" or invoice.get("_processing")):
+        terms.apply_update(account, subscription, planned)
     elif waits:
-        _hold(account, subscription, planned, invoice)
+        _hold_until_paid(account, subscription, planned, invoice)
 
 
-def _hold(account: Account, subscription: Json, planned: Json, invoice: Json) -> None:
-    expires_at = min(now() + collection.LAPSE_SECONDS, terms.period(subscription)[1])
+def _hold_until_paid(account: Account, subscription: Json, planned: Json, invoice: Json) -> None:
+    expires_at = min(now() + collection.PAYMENT_WINDOW, terms.next_boundary(account, subscription))
     params = planned["params"]
+    metadata = None
+    if "metadata" in params:
+        metadata = merged_metadata(subscription["metadata"], params)
     subscription["_pending"] = planned | {"invoice": invoice["id"]}
     subscription["pending_update"] = {
         "billing_cycle_anchor": planned["anchor"],
         "cancel_at_period_end": params.get("cancel_at_period_end"),
         "expires_at": expires_at,
-        "metadata": merged_metadata(subscription["metadata"], params)
-        if "metadata" in params
-        else None,
+        "metadata": metadata,
         "subscription_items": planned["items"],
         "trial_end": None,
     }
     account.set_timer("lapse", invoice, expires_at)
 
 
-def _moment(subscription: Json, params: Json) -> int:
+def _proration_date(subscription: Json, params: Json) -> int:
     start, end = terms.period(subscription)
     if not start <= params.get("proration_date", start) <= end:
         raise ApiError("proration_date must be within the current period.", param="proration_date")
     return int(params.get("proration_date", terms.clock(subscription)))
 
 
-def _restarts(account: Account, subscription: Json, items: list[Json], params: Json) -> bool:
-    """Whether a new period begins now."""
+def _starts_new_period(
+    account: Account, subscription: Json, items: list[Json], params: Json
+) -> bool:
     if params.get("billing_cycle_anchor", {}).get("type") == "now":
         return True
     if subscription["status"] == "trialing":
         return params.get("trial_end") == "now"
-    held = subscription["_items"]
-    if terms.recurrence(account, items) != terms.recurrence(account, held):
+    before = subscription["_items"]
+    if terms.recurrence(account, items) != terms.recurrence(account, before):
         return True
-    classic = subscription["billing_mode"]["type"] == "classic"
-    return classic and not amount(account, held) and amount(account, items) > 0
-
-
-def amount(account: Account, items: list[Json]) -> int:
-    return sum(
-        account.get("price", price)["unit_amount"] * quantity
-        for price, quantity in terms.priced(items)
-    )
+    was_free = not any(pricing.list_amount(account, item) for item in before)
+    is_free = not any(pricing.list_amount(account, item) for item in items)
+    return subscription["billing_mode"]["type"] == "classic" and was_free and not is_free

@@ -11,12 +11,11 @@ _CHAOS_SECONDS = 1.5
 
 
 def mode(store: Store) -> str:
-    row = store.db.execute("SELECT value FROM settings WHERE name = 'webhooks'").fetchone()
-    return str(row[0]) if row else "normal"
+    return store.setting("webhooks") or "normal"
 
 
 def set_mode(store: Store, new_mode: str) -> None:
-    store.db.execute("REPLACE INTO settings VALUES ('webhooks', ?)", (new_mode,))
+    store.set_setting("webhooks", new_mode)
     if new_mode == "drop":
         store.db.execute("DELETE FROM deliveries")
 

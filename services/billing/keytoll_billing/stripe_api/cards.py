@@ -30,6 +30,7 @@ class Cards:
                 {
                     "payment_method": card_id,
                     "confirm": True,
+                    "return_url": "https://stripe.com/",  # required, but a card never redirects
                     "usage": "off_session",
                     "allowed_payment_method_types": ["card"],
                 },

@@ -35,6 +35,7 @@ class Checkouts:
         """The session's id and its URL."""
         params: SessionCreateParams = {
             "mode": "subscription",
+            "managed_payments": {"enabled": False},
             "customer": purchase.customer_id,
             "client_reference_id": purchase.account_id,
             "line_items": [{"price": purchase.price_id, "quantity": 1}],

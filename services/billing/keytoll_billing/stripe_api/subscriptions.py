@@ -175,6 +175,8 @@ def _like(
         ]
     if rates := getattr(running, "default_tax_rates", None):
         phase["default_tax_rates"] = [_id(rate) for rate in rates]
+    if card := getattr(running, "default_payment_method", None):
+        phase["default_payment_method"] = _id(card)
     return phase
 
 

@@ -1,0 +1,1 @@
+"""`/_sandbox`: what a test can make Stripe do that no API call can."""
