@@ -3,7 +3,7 @@
 name: keytoll
 
 x-keytoll: &keytoll
-  image: keytoll:0.1.0
+  image: keytoll:0.2.0
   pull_policy: never
   restart: unless-stopped
   init: true
@@ -149,13 +149,15 @@ services:
       test: [CMD, bash, -c, "</dev/tcp/127.0.0.1/5672"]
 
   mongodb:
-    image: mongo:8.0
+    # 8.0 exits on Linux 6.19 to 7.0.13. There `keytoll init` writes MONGODB_VERSION=7.0.
+    image: mongo:${MONGODB_VERSION:-8.0}
     hostname: mongodb
     restart: unless-stopped
     logging: *logging
     stop_grace_period: 60s
     entrypoint: [sh, /etc/keytoll/start.sh]
     environment:
+      MONGODB_VERSION: ${MONGODB_VERSION:-8.0}
       MONGO_INITDB_ROOT_USERNAME: root
       MONGO_INITDB_ROOT_PASSWORD: ${MONGODB_ROOT_PASSWORD:?run keytoll init}
       MONGODB_REPLICA_KEY: ${MONGODB_REPLICA_KEY:?run keytoll init}
@@ -173,7 +175,7 @@ services:
       test: [CMD, mongosh, --quiet, --host, mongodb, --file, /etc/keytoll/ready.js]
 
   valkey:
-    image: valkey/valkey:9.0
+    image: valkey/valkey:9.1
     restart: unless-stopped
     logging: *logging
     command: valkey-server --appendonly yes --maxmemory-policy noeviction

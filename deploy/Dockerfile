@@ -1,5 +1,5 @@
 # One image for every service and command. From the repository's root:
-#   docker build -f deploy/Dockerfile -t keytoll:0.1.0 .
+#   docker build -f deploy/Dockerfile -t keytoll:0.2.0 .
 FROM python:3.11-slim-bookworm AS build
 COPY . /source
 # As constraints, requirements.txt pins each dependency and installs none of the test tools.

@@ -1,4 +1,4 @@
-# Sourced by scripts/dev and scripts/test: brings .venv up to date and puts it first on PATH.
+# Sourced by the other scripts: brings .venv up to date and puts it first on PATH.
 # shellcheck shell=bash
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -17,7 +17,7 @@ find_python() {
             return
         fi
     done
-    fail "Keytoll needs Python 3.11 or later. On Debian: sudo apt-get install python3 python3-venv"
+    fail "Keytoll needs Python 3.11 or later, with its venv module."
 }
 
 create_venv() {
@@ -26,7 +26,7 @@ create_venv() {
     # Debian ships ensurepip apart from Python, and `python -m venv` cannot finish without it.
     if ! "$python" -c 'import ensurepip' 2>/dev/null; then
         package=$("$python" -c 'import sys; print("python%d.%d-venv" % sys.version_info[:2])')
-        fail "This Python cannot make a virtual environment. Run: sudo apt-get install $package"
+        fail "This Python cannot make a virtual environment. On Debian or Ubuntu, install $package."
     fi
     "$python" -m venv --clear "$venv"
     "$venv/bin/python" -m pip install --quiet --disable-pip-version-check uv

@@ -1,4 +1,4 @@
-"""Debian's Chromium under Playwright, and the checks that every page must pass.
+"""Chromium under Playwright, and the checks that every page must pass.
 
 `chromium` lasts for a module, since a running sync Playwright breaks any async test after it.
 Take both fixtures into a folder's conftest.py:
@@ -7,31 +7,26 @@ Take both fixtures into a folder's conftest.py:
 """
 
 import os
-import shutil
 from functools import cache
 from importlib.resources import files
 
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
+from tests import programs
+
 DESKTOP = {"width": 1280, "height": 800}
 PHONE = {"width": 360, "height": 740}
-# The shell is the same engine without the rest of a browser, and takes half the time.
-CHROMIUM = shutil.which("chromium-headless-shell") or shutil.which("chromium")
 _WAIT_MS = 20_000
 
 
 @pytest.fixture(scope="module")
 def chromium():
-    if CHROMIUM is None:
-        if os.environ.get("CI") == "true":
-            pytest.fail("CI runs the browser tests. Install chromium.")
-        pytest.skip("chromium is not installed")
     expect.set_options(timeout=_WAIT_MS)
     only_loopback = "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost, EXCLUDE *.localhost"
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
-            executable_path=CHROMIUM,
+            executable_path=programs.browser(),
             args=["--no-proxy-server", f"--host-resolver-rules={only_loopback}"],
         )
         yield browser

@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["tests.quick"]
 pytest.register_assert_rewrite("tests.customers", "tests.stack")
 
 settings.register_profile(

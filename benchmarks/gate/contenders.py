@@ -13,6 +13,7 @@ from pathlib import Path
 import httpx
 import psutil
 
+from tests.programs import program
 from tests.waiting import free_port
 
 HERE = Path(__file__).parent
@@ -53,7 +54,9 @@ class Contenders:
         config = self._folder / f"nginx-{port}.conf"
         api, action = (proxying.port, _PROXY) if proxying else (port, _ANSWER)
         config.write_text(_NGINX % {"port": port, "api": api, "action": action})
-        return self._start(port, ["nginx", "-p", self._folder, "-c", config, "-e", "stderr"])
+        return self._start(
+            port, [program("nginx"), "-p", self._folder, "-c", config, "-e", "stderr"]
+        )
 
     def baseline(self, name: str) -> Contender:
         port = free_port()
@@ -86,7 +89,14 @@ class Contenders:
 @contextmanager
 def flooded(contender: Contender, seconds: int) -> Iterator[None]:
     """Meanwhile, more connections send made-up keys as fast as they are refused."""
-    command = ["wrk", "-t1", f"-c{FLOOD_CONNECTIONS}", f"-d{seconds}s", "-s", HERE / "flood.lua"]
+    command = [
+        program("wrk"),
+        "-t1",
+        f"-c{FLOOD_CONNECTIONS}",
+        f"-d{seconds}s",
+        "-s",
+        HERE / "flood.lua",
+    ]
     url = f"http://127.0.0.1:{contender.port}/gate/check"
     with subprocess.Popen([*command, url], stdout=subprocess.DEVNULL) as flood:
         yield
@@ -106,7 +116,7 @@ def measure(
         return [sum(process.cpu_times()[:2]) for process in (contender.process, redis)]
 
     url, before = f"http://127.0.0.1:{contender.port}{path}", cpu_seconds()
-    command = ["wrk", "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s"]
+    command = [program("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s"]
     command += ["-s", str(HERE / "calls.lua"), url, "--", str(keys)]
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     result = json.loads(output.splitlines()[-1])

@@ -5,4 +5,4 @@ resources: [gateway.yaml, accounts.yaml, billing.yaml, notifier.yaml, console.ya
 images:
   - name: keytoll
     newName: registry.example.com/keytoll  # where you pushed the image
-    newTag: 0.1.0
+    newTag: 0.2.0

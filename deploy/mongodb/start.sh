@@ -2,6 +2,7 @@
 # user can read, and a mounted file would keep the host's owner.
 # shellcheck shell=sh
 set -eu
+sh /etc/keytoll/check-kernel.sh "${MONGODB_VERSION:-}" "$(uname -r)"
 key=/data/configdb/replica.key
 rm -f "$key"
 (umask 277 && printf %s "$MONGODB_REPLICA_KEY" >"$key")

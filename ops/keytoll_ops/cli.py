@@ -2,6 +2,8 @@
 
 import gc
 import sys
+from importlib import metadata
+from typing import Annotated
 
 import typer
 
@@ -28,6 +30,22 @@ app.add_typer(accounts.app, name="accounts")
 app.add_typer(keys.app, name="keys")
 app.add_typer(billing.billing_app, name="billing")
 app.add_typer(billing.stripe_app, name="stripe")
+
+
+def _print_version(requested: bool) -> None:
+    if requested:
+        typer.echo(f"keytoll {metadata.version('keytoll')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from keytoll_chassis.errors import ConfigError
+from keytoll_sandbox import versions
 
 _NEXT_STEPS = """
 Next:
@@ -29,6 +30,8 @@ def init(
     variables = (templates / "env").read_text(encoding="utf-8")
     # Hex, so that a password needs no escaping in a URL, a shell or Compose.
     variables = re.sub("<fresh>", lambda _: secrets.token_hex(32), variables)
+    mongodb = versions.for_new_data(versions.MONGODB, versions.linux_kernel())
+    variables = variables.replace("<mongodb-version>", mongodb.number)
     # The image's own user has to read the plans.
     for name, text, mode in (("keytoll.toml", plans, 0o644), (".env", variables, 0o600)):
         path = folder / name

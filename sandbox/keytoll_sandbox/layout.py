@@ -10,10 +10,10 @@ from pathlib import Path
 
 from keytoll_sandbox import probes, providers
 from keytoll_sandbox.ports import HOST, Ports, http_url
-from keytoll_sandbox.process import Layer, Program
 from keytoll_sandbox.providers import Provider
 from keytoll_sandbox.servers import Servers
 from keytoll_sandbox.state import State
+from keytoll_sandbox.supervisor import Layer, Program
 
 BACK_SERVICES = ("accounts", "billing", "notifier", "console")
 # -P keeps a `stripe.py` or the like in the seller's folder from shadowing a library.

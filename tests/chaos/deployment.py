@@ -12,9 +12,8 @@ from pathlib import Path
 from keytoll_sandbox import probes, providers, seeding, servers
 from keytoll_sandbox.layout import KEYTOLL, Layout
 from keytoll_sandbox.ports import Ports, http_url
-from keytoll_sandbox.process import Layer, Program
 from keytoll_sandbox.state import State
-from keytoll_sandbox.supervisor import Supervisor
+from keytoll_sandbox.supervisor import Layer, Program, Supervisor
 from tests.chaos import sabotage
 from tests.chaos.clusters import mongodb, rabbitmq, valkey
 from tests.chaos.clusters.group import Certificates, Group

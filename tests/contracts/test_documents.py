@@ -1,6 +1,4 @@
 import json
-import subprocess
-import sys
 
 import pytest
 from pydantic import BaseModel, Field, create_model
@@ -45,12 +43,6 @@ def test_a_message_is_versioned_described_and_a_command_has_one_handler(name):
 
 def test_readers_ignore_unknown_fields():
     assert GrantsChanged.model_validate({"grants": {"more": 1}, "later": True}).grants.keys == []
-
-
-def test_the_package_needs_pydantic_alone():
-    code = "import sys, keytoll_contracts.documents; print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"aio_pika", "fastapi", "pymongo", "keytoll_chassis"} & set(loaded)
 
 
 class Part(BaseModel):

@@ -1,13 +1,12 @@
 """The configurations in deploy/, on the real nginx and Caddy."""
 
-import os
-import shutil
 import socket
 import subprocess
 from pathlib import Path
 
 import pytest
 
+from tests import programs
 from tests.customers import assert_problem, made_by_operator
 from tests.gate.gateways import used
 from tests.waiting import free_port, wait_for
@@ -24,9 +23,7 @@ http {
 
 @pytest.fixture(scope="module", params=["nginx", "caddy"])
 def front(request, stack, tmp_path_factory):
-    program = shutil.which(request.param, path=f"{os.environ['PATH']}:/usr/sbin")
-    if not program:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"No {request.param}.")
+    program = programs.program(request.param)
     folder, port = tmp_path_factory.mktemp(request.param), free_port()
     config = folder / "config"
     if request.param == "nginx":

@@ -1,14 +1,12 @@
 """The HTML in a real browser."""
 
-import os
 from datetime import UTC, datetime
 
-import pytest
 from playwright.async_api import async_playwright
 
 from keytoll_notifier.rendering import Templates
 from keytoll_notifier.samples import samples
-from tests.browsers import CHROMIUM
+from tests import programs
 
 WIDEST = """Math.max(
     document.documentElement.scrollWidth,
@@ -16,11 +14,10 @@ WIDEST = """Math.max(
 )"""
 
 
-@pytest.mark.skipif(not CHROMIUM and os.environ.get("CI") != "true", reason="needs chromium")
 async def test_every_mail_fits_a_small_phone_and_follows_dark_mode(configure):
     templates, now, long = Templates(configure()), datetime.now(UTC), "w" * 64
     async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=CHROMIUM)
+        browser = await playwright.chromium.launch(executable_path=programs.browser())
         page = await browser.new_page(viewport={"width": 320, "height": 600})
         for kind, facts in dict(reversed(list(samples("pro", "tiny_plus")))).items():
             facts = facts | {"key_name": long, "client": "2001:db8" + ":abcd" * 6}

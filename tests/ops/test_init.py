@@ -20,7 +20,8 @@ def variables(folder):
 def test_the_secrets_are_fresh_private_and_not_printed(tmp_path):
     done = init(tmp_path / "one")
     init(tmp_path / "two")
-    values = [v for name in ("one", "two") for v in variables(tmp_path / name).values() if v]
+    written = [item for name in ("one", "two") for item in variables(tmp_path / name).items()]
+    values = [value for name, value in written if value and name != "MONGODB_VERSION"]
     assert done.exit_code == 0 and "keytoll dev --config keytoll.toml" in done.output
     assert len(set(values)) == len(values) == 24
     assert all(re.fullmatch("[0-9a-f]{64}", v) and v not in done.output for v in values)

@@ -1,7 +1,5 @@
-import os
 import re
 import secrets
-import shutil
 import subprocess
 import sys
 import threading
@@ -17,6 +15,7 @@ from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTrace
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.customers import made_by_operator, new_email, request_token
+from tests.programs import program
 from tests.stack import SERVICES
 from tests.waiting import wait_for
 
@@ -168,9 +167,7 @@ def test_each_alert_has_a_unit_test_and_a_place_in_the_runbook():
 
 @pytest.mark.parametrize("command", ["check config prometheus.yml", "test rules alerts.test.yml"])
 def test_promtool_passes(command):
-    if not shutil.which("promtool") and os.environ.get("CI") != "true":
-        pytest.skip("promtool is missing. On Debian: sudo apt-get install prometheus")
     done = subprocess.run(
-        ["promtool", *command.split()], cwd=PROMETHEUS, capture_output=True, text=True
+        [program("promtool"), *command.split()], cwd=PROMETHEUS, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stdout + done.stderr

@@ -9,10 +9,9 @@ import time
 import psutil
 import pytest
 
-from keytoll_sandbox import supervisor as supervision
 from keytoll_sandbox.errors import SandboxError
-from keytoll_sandbox.process import Program
-from keytoll_sandbox.supervisor import Supervisor
+from keytoll_sandbox.supervisor import Program, Supervisor
+from keytoll_sandbox.supervisor import supervisor as supervision
 
 WITH_A_WORKER = ["sh", "-c", "sleep 60 & wait"]
 
@@ -88,7 +87,7 @@ def test_stopping_ends_even_a_frozen_process_and_its_workers(tmp_path):
 def test_nothing_outlives_a_killed_supervisor(tmp_path):
     script = f"""
 import pathlib, time
-from keytoll_sandbox.process import Program
+from keytoll_sandbox.supervisor import Program
 from keytoll_sandbox.supervisor import Supervisor
 with Supervisor(pathlib.Path({str(tmp_path)!r})) as supervisor:
     supervisor.start(Program("gateway", {WITH_A_WORKER}, lambda: True))

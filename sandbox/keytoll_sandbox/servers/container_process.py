@@ -11,13 +11,10 @@ from keytoll_sandbox.ports import HOST
 from keytoll_sandbox.servers import SERVERS
 
 
-def main(name: str, port: int, data: Path) -> None:
+def main(name: str, tag: str, port: int, volume: Path) -> None:
     image = next(server.image for server in SERVERS if server.name == name)
-    # An image's version may not be able to read what a local binary wrote.
-    volume = data / "container"
-    volume.mkdir(exist_ok=True)
     # RabbitMQ names its data after the host; our own user keeps the files ours to delete.
-    container = DockerContainer(image.name).with_kwargs(
+    container = DockerContainer(f"{image.repository}:{tag}").with_kwargs(
         hostname=name, user=f"{os.getuid()}:{os.getgid()}"
     )
     container.with_volume_mapping(volume, image.data, "rw")
@@ -36,4 +33,4 @@ def main(name: str, port: int, data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]), Path(sys.argv[3]))
+    main(sys.argv[1], sys.argv[2], int(sys.argv[3]), Path(sys.argv[4]))

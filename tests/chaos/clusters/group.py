@@ -7,7 +7,7 @@ from pathlib import Path
 import trustme
 
 from keytoll_sandbox.ports import HOST
-from keytoll_sandbox.process import Program
+from keytoll_sandbox.supervisor import Program
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from keytoll_sandbox.ports import HOST, is_listening
-from keytoll_sandbox.servers import rabbitmq
+from keytoll_sandbox.servers import find_binary, rabbitmq
 from tests.chaos.clusters.group import Group
 
 CONFIG = """\
@@ -35,7 +35,7 @@ def plan(directory, ports, certificates):
     # Or the nodes would race to write their own.
     (home / ".erlang.cookie").write_text(secrets.token_hex(16))
     (home / ".erlang.cookie").chmod(0o400)
-    epmd, single = rabbitmq.local(home, ports, print)
+    epmd, single = rabbitmq.programs(find_binary(rabbitmq.SERVER).path, home, ports)
     password = f"p{secrets.token_hex(16)}"
     members = {f"rabbitmq-{n}": ports.any(f"rabbitmq-{n}") for n in (1, 2, 3)}
     programs = [epmd]

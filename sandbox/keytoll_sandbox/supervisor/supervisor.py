@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Self
 
-from keytoll_sandbox import watchdog
 from keytoll_sandbox.errors import SandboxError
-from keytoll_sandbox.process import Layer, Process, Program
+from keytoll_sandbox.supervisor import watchdog
+from keytoll_sandbox.supervisor.process import Layer, Process, Program
 
 POLL_SECONDS = 0.1
 SECONDS_BETWEEN_STARTS = 1
