@@ -117,7 +117,7 @@ class Stack:
             text=True,
             timeout=timeout,
         )
-        assert done.returncode == code, done.stdout + done.stderr
+        assert code in (None, done.returncode), done.stdout + done.stderr
         return done
 
     def on_bus(self, work):

@@ -214,3 +214,21 @@ tests:
         exp_alerts:
           - exp_labels: {severity: ticket}
             exp_annotations: {summary: A customer pays for two subscriptions.}
+
+  # Two replicas report the same notices. One kind is mended before its alert fires.
+  - interval: 1m
+    input_series:
+      - series: keytoll_operator_notices{kind="unbillable", instance="a"}
+        values: 0x9 2x49 0x30
+      - series: keytoll_operator_notices{kind="unbillable", instance="b"}
+        values: 0x9 2x49 0x30
+      - series: keytoll_operator_notices{kind="unknown_price", instance="a"}
+        values: 0x19 1x11 0x58
+    alert_rule_test:
+      - {alertname: KeytollOperatorNotices, eval_time: 20m}
+      - alertname: KeytollOperatorNotices
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: ticket, kind: unbillable}
+            exp_annotations: {summary: "Open notices of the kind unbillable: 2."}
+      - {alertname: KeytollOperatorNotices, eval_time: 70m}

@@ -102,3 +102,10 @@ groups:
         expr: sum(increase(keytoll_double_subscriptions_total[1h])) > 0
         labels: {severity: ticket}
         annotations: {summary: A customer pays for two subscriptions.}
+
+      - alert: KeytollOperatorNotices
+        # Each replica of billing reports the same notices, so a sum would count them twice.
+        expr: max by (kind) (keytoll_operator_notices) > 0
+        for: 15m
+        labels: {severity: ticket}
+        annotations: {summary: "Open notices of the kind {{ $labels.kind }}: {{ $value }}."}

@@ -14,7 +14,9 @@ from keytoll_chassis.money import to_micros
 from keytoll_chassis.plans import MAX_CALLS
 from keytoll_contracts.access import Limits
 from keytoll_contracts.accounts import AccountView, ChangedAccount
+from keytoll_contracts.operator_notices import OperatorNoticePage
 from keytoll_contracts.support import (
+    AccountDetails,
     CreateAccount,
     ListAccounts,
     SetAccount,
@@ -22,7 +24,7 @@ from keytoll_contracts.support import (
     ShowAccount,
 )
 from keytoll_ops import account_views as views
-from keytoll_ops import display
+from keytoll_ops import display, notice_client, notice_views
 from keytoll_ops.asking import ask, enforce
 from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
 
@@ -110,12 +112,26 @@ def list_accounts(
 
 @app.command()
 def show(account: Account, as_json: AsJson = False, directory: SandboxDir = None) -> None:
-    """Show an account, with its usage, its keys and its latest audit entries."""
-    details = on_bus(directory, lambda bus: ask(bus, ShowAccount(account=account)))
+    """Show an account, with its usage, open notices, keys and latest audit entries."""
+
+    async def read(bus: "Bus") -> tuple[AccountDetails, OperatorNoticePage | None]:
+        details = await ask(bus, ShowAccount(account=account))
+        return details, await notice_client.try_list_open(bus, details.account.grant.account_id)
+
+    details, notices = on_bus(directory, read)
+    if notices is None:
+        display.warn("Billing did not answer, so the account's notices are left out.")
+    elif notices.next:
+        account_id = details.account.grant.account_id
+        display.warn(f"There are more notices. See `keytoll notices list --account {account_id}`.")
     if as_json:
-        display.print_json(views.summary(details.account) | details.model_dump(exclude={"account"}))
+        shown = views.summary(details.account) | details.model_dump(exclude={"account"})
+        display.print_json(shown | {"notices": notices and notice_views.summaries(notices)})
         return
     display.print_fields(views.detail_fields(details))
+    if notices and notices.notices:
+        typer.echo("\nOpen notices")
+        notice_views.print_notices(notices)
     typer.echo()
     display.print_table(views.KEY_HEADINGS, map(views.key_row, details.keys))
     typer.echo()

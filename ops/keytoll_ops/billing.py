@@ -9,6 +9,7 @@ import typer
 from keytoll_chassis.errors import ConfigError, Unavailable
 from keytoll_chassis.money import format_micros
 from keytoll_contracts.billing import Finding, Reconcile, Settlement, SettleOverage
+from keytoll_ops import display
 from keytoll_ops.asking import ask
 from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
 
@@ -17,6 +18,12 @@ if TYPE_CHECKING:
 
 stripe_app = typer.Typer(help="Set up the seller's Stripe account.", no_args_is_help=True)
 billing_app = typer.Typer(help="Bill overage, and compare with Stripe.", no_args_is_help=True)
+
+_UNBILLABLE = (
+    "An unbillable sum is billed once its account has a card. If you collect it yourself, or "
+    "waive it, find its notice with `keytoll notices list --account ACCOUNT` and run "
+    "`keytoll notices done ID`. Keytoll then never bills it."
+)
 
 
 @stripe_app.command()
@@ -79,13 +86,15 @@ def settle(as_json: AsJson = False, directory: SandboxDir = None) -> None:
             amount, note = format_micros(each.micros), each.invoice_id or each.reason or ""
             typer.echo(f"{each.account_id}  {amount:>10}  {each.outcome}  {note}".rstrip())
         typer.echo(f"Invoiced {total} {currency.upper()}.")
+        if any(each.outcome == "unbillable" for each in settlements):
+            display.warn(_UNBILLABLE)
     if any(each.outcome == "failed" for each in settlements):
         raise typer.Exit(1)
 
 
 @billing_app.command()
 def reconcile(as_json: AsJson = False, directory: SandboxDir = None) -> None:
-    """Compare every subscription with Stripe, repair what differs, and report."""
+    """Compare every subscription with Stripe, and repair it. Exits with 1 while problems remain."""
 
     async def run(bus: "Bus") -> tuple[int, list[Finding], list[Finding]]:
         pages = [await ask(bus, Reconcile())]
@@ -102,10 +111,19 @@ def reconcile(as_json: AsJson = False, directory: SandboxDir = None) -> None:
     if as_json:
         lists = {name: [each.model_dump() for each in found] for name, found in findings.items()}
         typer.echo(json.dumps({"checked": checked, **lists}))
-        return
+    else:
+        _print_reconciled(checked, repaired, problems)
+    if problems:
+        raise typer.Exit(1)
+
+
+def _print_reconciled(checked: int, repaired: list[Finding], problems: list[Finding]) -> None:
     for label, found in (("repaired", repaired), ("PROBLEM ", problems)):
         for each in found:
-            typer.echo(f"{label}  {each.account_id or each.stripe_customer_id}  {each.detail}")
+            whose = each.account_id or each.stripe_customer_id
+            typer.echo(display.printable(f"{label}  {whose}  {each.detail}"))
     typer.echo(
         f"Checked {checked} subscriptions: {len(repaired)} repaired, {len(problems)} with problems."
     )
+    if problems:
+        display.warn("Each problem is an open notice. See `keytoll notices list`.")

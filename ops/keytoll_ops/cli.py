@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from keytoll_chassis.errors import ConfigError, Refused
-from keytoll_ops import accounts, billing, demo, doctor, init, keys, running
+from keytoll_ops import accounts, billing, demo, doctor, init, keys, notices, running
 from keytoll_ops.console.command import console
 from keytoll_ops.dead_letters import commands as dead_letters
 
@@ -28,6 +28,7 @@ app.command()(console)
 app.add_typer(dead_letters.app, name="dlq")
 app.add_typer(accounts.app, name="accounts")
 app.add_typer(keys.app, name="keys")
+app.add_typer(notices.app, name="notices")
 app.add_typer(billing.billing_app, name="billing")
 app.add_typer(billing.stripe_app, name="stripe")
 

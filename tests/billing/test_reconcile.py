@@ -29,7 +29,7 @@ def test_with_webhooks_dropped_the_payer_gets_in_and_the_leaver_does_not(stack):
     with stack.webhooks("drop"):
         pay(stack, link)
         cancel_now(leaver)
-        report = json.loads(stack.cli("billing", "reconcile", "--json").stdout)
+        report = json.loads(stack.cli("billing", "reconcile", "--json", code=None).stdout)
     details = {each["account_id"]: each["detail"] for each in report["repaired"]}
     assert details[leaver.id].endswith("and is cancelled on pro.")
     wait_completed(stack, checkout)

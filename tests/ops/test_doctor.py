@@ -19,11 +19,12 @@ from keytoll_ops.doctor.examination import examine
 from keytoll_sandbox.ports import is_listening
 from keytoll_sandbox.servers import find_binary, mongodb, valkey
 from tests.customers import made_by_operator
+from tests.notices import mark_all_done
 from tests.stack import config_text
 from tests.waiting import free_port, wait_for
 
 CHECKS = {"config", "secrets", "mongodb", "redis", "rabbitmq", "rolling"}
-CHECKS |= {"stripe", "mail", "turnstile", "upstream"}
+CHECKS |= {"stripe", "mail", "turnstile", "upstream", "notices"}
 PASSWORD = "hunter2hunter2"
 
 
@@ -57,6 +58,7 @@ def test_a_healthy_deployment_passes(stack):
     keys = stack.mongo.keytoll_accounts.keys
     keys.delete_many({"digests": {"$not": {"$regex": f"^{pepper}"}}})
     keys.delete_many({"sealed": {"$regex": f"^s1.(?!{sealing})"}})
+    mark_all_done(stack)
     output = stack.cli("doctor", "--json").stdout
     report = json.loads(output)
     assert report["ok"] and {each["check"] for each in report["findings"]} == CHECKS

@@ -4,6 +4,7 @@ from aiohttp import web
 
 from keytoll_contracts.support import ListAccounts, ShowAccount
 from keytoll_ops import account_views as views
+from keytoll_ops import notice_client
 from keytoll_ops.asking import ask
 from keytoll_ops.console.desk import DESK, render
 
@@ -22,12 +23,14 @@ async def search(request: web.Request) -> web.Response:
 
 @routes.get("/customers/{id}")
 async def show(request: web.Request) -> web.Response:
-    details = await ask(request.app[DESK].bus, ShowAccount(account=request.match_info["id"]))
+    bus = request.app[DESK].bus
+    details = await ask(bus, ShowAccount(account=request.match_info["id"]))
     return render(
         request,
         "customer",
         account=details.account,
         fields=views.detail_fields(details),
+        notices=await notice_client.try_list_open(bus, details.account.grant.account_id),
         key_headings=views.KEY_HEADINGS,
         keys=[views.key_row(key) for key in details.keys],
         audit_headings=views.AUDIT_HEADINGS,

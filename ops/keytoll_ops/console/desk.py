@@ -8,7 +8,7 @@ import jinja2
 from aiohttp import web
 
 from keytoll_chassis.bus import Bus
-from keytoll_ops import display
+from keytoll_ops import display, notice_views
 from keytoll_ops.console.access import Access
 from keytoll_ops.dead_letters import views
 from keytoll_ops.dead_letters.archive import Archive
@@ -43,6 +43,8 @@ _templates.filters |= {
     "age": views.age,
     "queue": views.short_queue,
     "counted": display.counted,
+    "amount": notice_views.amount,
+    "waives": notice_views.waives,
     "number": "{:,}".format,
 }
 _templates.globals["address"] = address

@@ -8,7 +8,7 @@ from pymongo.errors import PyMongoError
 from keytoll_chassis import topology
 from keytoll_chassis.errors import Unavailable
 from keytoll_contracts import catalogue
-from keytoll_ops import queues
+from keytoll_ops import notice_client, queues
 from keytoll_ops.console.desk import DESK, Desk, render
 from keytoll_ops.dead_letters.selection import Selection
 
@@ -41,7 +41,7 @@ async def _measure(desk: Desk) -> Queues:
 
 @routes.get("/")
 async def overview(request: web.Request) -> web.Response:
-    """Each half is shown even if the other's server is down, as that is when it is needed."""
+    """Each part is shown even if another's server is down, as that is when it is needed."""
     desk = request.app[DESK]
     try:
         measured = await _measure(desk)
@@ -52,4 +52,7 @@ async def overview(request: web.Request) -> web.Response:
         total = await desk.archive.count(Selection())
     except PyMongoError:
         groups, total = None, 0
-    return render(request, "overview", queues=measured, groups=groups, total=total)
+    notices = None
+    if measured and measured.processes["billing"]:
+        notices = await notice_client.try_list_open(desk.bus)
+    return render(request, "overview", queues=measured, groups=groups, total=total, notices=notices)

@@ -10,7 +10,7 @@ from aiohttp import web
 from keytoll_chassis import health, jobs, logs
 from keytoll_chassis.bus import Bus
 from keytoll_chassis.settings import Settings
-from keytoll_ops.console import customers, doors, letters, overview
+from keytoll_ops.console import customers, doors, letters, notices, overview
 from keytoll_ops.console.access import Access
 from keytoll_ops.console.desk import DESK, Desk
 from keytoll_ops.console.watch import Watch
@@ -47,7 +47,7 @@ async def _pages(desk: Desk, place: Place) -> AsyncIterator[None]:
     app = web.Application(middlewares=[doors.explain_failures, doors.guard], client_max_size=65536)
     app[DESK] = desk
     app.on_response_prepare.append(doors.add_headers)
-    for module in (doors, overview, letters, customers):
+    for module in (doors, overview, letters, notices, customers):
         app.add_routes(module.routes)
     try:
         async with health.serving(app, *place, "--port"):

@@ -7,7 +7,7 @@ from functools import partial
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import ConfigError
 from keytoll_chassis.settings import Settings
-from keytoll_ops.doctor import configuration, providers, rolling, servers
+from keytoll_ops.doctor import configuration, notices, providers, rolling, servers
 from keytoll_ops.doctor.findings import Finding, failed, mistakes, skipped
 
 Check = Callable[[], Awaitable[list[Finding]]]
@@ -19,6 +19,7 @@ _NEEDING_CONFIG = {
     "turnstile": providers.turnstile,
     "upstream": providers.upstream,
     "rolling": rolling.secrets_in_use,
+    "notices": notices.open_notices,
 }
 # A library's own error may quote a password, so only its type is told, with this advice.
 _ADVICE = {
@@ -32,6 +33,7 @@ _ADVICE = {
     "upstream": "Start your API, or correct upstream.url. In a container, 127.0.0.1 is the "
     "container itself.",
     "rolling": "Start RabbitMQ and accounts, which does the counting.",
+    "notices": "Start RabbitMQ and billing, which keeps the notices.",
 }
 
 

@@ -1,0 +1,36 @@
+"""Billing's notices, and marking one as done."""
+
+from aiohttp import web
+
+from keytoll_contracts.operator_notices import ListOperatorNotices
+from keytoll_ops import notice_client
+from keytoll_ops.asking import ask
+from keytoll_ops.console.desk import DESK, address, form_of, render
+
+routes = web.RouteTableDef()
+
+_PAGE = 25
+
+
+@routes.get("/notices")
+async def list_notices(request: web.Request) -> web.Response:
+    wanted = ListOperatorNotices(
+        account_id=request.query.get("account") or None,
+        done=request.query.get("state") == "done",
+        after=request.query.get("after") or None,
+        limit=_PAGE,
+    )
+    return render(request, "notices", wanted=wanted, page=await ask(request.app[DESK].bus, wanted))
+
+
+@routes.post("/notices/{id}/done")
+async def mark_done(request: web.Request) -> web.Response:
+    """Leads back to the page that had the form."""
+    desk, form = request.app[DESK], await form_of(request)
+    operator = desk.access.operator(request)
+    assert operator
+    notice = await notice_client.mark_done(desk.bus, request.match_info["id"], operator.name)
+    back = address("/notices", account=form.get("account"), after=form.get("after"))
+    if form.get("page") == "customer" and notice.account_id:
+        back = f"/customers/{notice.account_id}"
+    return web.Response(status=303, headers={"Location": back})
