@@ -98,6 +98,7 @@ def test_a_mail_has_its_own_subject_and_leads_somewhere(templates, kind, facts):
             "until March 4, 2030 at 23:30 UTC",
         ),
         ("payment_failed", {"tier": "pro", "grace_until": NOW.isoformat()}, "paused"),
+        ("payment_failed", {"tier": "pro", "affects_access": False}, "Please pay the open"),
         ("quota", QUOTA, "25,000 of 25,000 calls"),
         ("quota", QUOTA, "calls are refused"),
         ("quota", QUOTA | {"overage_price": "0.0025"}, "costs $0.0025"),

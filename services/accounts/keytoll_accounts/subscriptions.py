@@ -150,5 +150,12 @@ async def _tell_of_change(
     if paid.status == "cancelled" and felt:
         notices.tell(app, account, "cancelled", tier=paid.tier)
     elif paid.status != "cancelled" and old_status == "active":
-        until = paid.grace_until.isoformat() if paid.grace_until else None
-        notices.tell(app, account, "payment_failed", tier=paid.tier, grace_until=until)
+        grace = paid.grace_until if paid.status == "past_due" else None
+        notices.tell(
+            app,
+            account,
+            "payment_failed",
+            tier=paid.tier,
+            grace_until=grace.isoformat() if grace else None,
+            affects_access=felt and not account.suspended,
+        )

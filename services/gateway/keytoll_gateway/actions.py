@@ -1,130 +1,157 @@
 """The next steps that an error offers. Each says all that is needed to take it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import quote
 
 from keytoll_chassis.config import Config
+from keytoll_gateway.action_rules import ActionContext, Step, tiers_to_offer
 
 Action = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Standing:
-    """What decides which steps are open to a refused caller."""
-
-    restricted: bool = False  # its key may not manage the account
-    subscribed: bool = False  # the account has a Stripe subscription that has not ended
-
-
-def _field(name: str, description: str, options: list[str] | None = None) -> dict[str, Any]:
-    field = {"name": name, "type": "string", "required": True, "description": description}
-    return field | {"options": options} if options is not None else field
+class _Wording:
+    rel: str
+    route: str
+    description: str
+    fields: tuple[str, ...] = ()
+    anonymous: bool = False
 
 
-def _action(rel: str, route: str, auth: str, description: str, *fields: dict[str, Any]) -> Action:
+_PORTAL, _TIER = "POST /auth/billing-portal", "POST /v1/account/tier"
+_CHECKOUT, _SIGN_IN = "POST /auth/checkout", "POST /auth/magic-link"
+_SUBSCRIBE = "Subscribe, and keep this key. Pay at the `checkout_url` in the answer."
+_ON_THE_CARD = "Change the plan, on the card on file."
+_WORDINGS = {
+    Step.CHECKOUT_BY_MAIL: _Wording(
+        "checkout",
+        _CHECKOUT,
+        "Subscribe. Send no key: the payment link goes by mail. Poll `poll_url` until it "
+        "says completed, then sign in at its `dashboard_url` for a key.",
+        ("email", "tier"),
+        anonymous=True,
+    ),
+    Step.SIGN_UP: _Wording(
+        "signup",
+        "POST /v1/account/signup",
+        "Sign up with a card, and get a key in the answer.",
+        ("email", "payment_method_id"),
+        anonymous=True,
+    ),
+    Step.RECOVER: _Wording(
+        "recover", "POST /auth/recover", "Find the way back to a lost key.", ("email",), True
+    ),
+    Step.SIGN_IN: _Wording(
+        "sign_in",
+        _SIGN_IN,
+        "Mail the account's owner a sign-in link. POST its `token`, with `email`, to "
+        "/auth/session for a session cookie. With that, GET /auth/me/api-key shows a "
+        "viewable key, and POST /v1/account/api-keys makes a new key.",
+        ("email",),
+        anonymous=True,
+    ),
+    Step.ASK_THE_OWNER: _Wording(
+        "upgrade",
+        _SIGN_IN,
+        "This key cannot change the plan. Mail the account's owner a sign-in link.",
+        ("email",),
+        anonymous=True,
+    ),
+    Step.LIST_KEYS: _Wording(
+        "list_keys",
+        "GET /v1/account/api-keys",
+        "List the keys. DELETE /v1/account/api-keys/{id} revokes one.",
+    ),
+    Step.RAISE_SPEND_CAP: _Wording(
+        "spend_cap",
+        "PUT /v1/account/spend-cap",
+        "Raise the cap on overage, or send null to lift it.",
+        ("amount",),
+    ),
+    Step.CHECKOUT: _Wording("checkout", _CHECKOUT, _SUBSCRIBE, ("email", "tier")),
+    Step.UPGRADE_BY_CHECKOUT: _Wording("upgrade", _CHECKOUT, _SUBSCRIBE, ("email", "tier")),
+    Step.CHANGE_TIER: _Wording("change_tier", _TIER, _ON_THE_CARD, ("tier",)),
+    Step.UPGRADE_ON_CARD: _Wording("upgrade", _TIER, _ON_THE_CARD, ("tier",)),
+    Step.RESTART_ON_CARD: _Wording(
+        "upgrade", _TIER, "Restart the subscription, on the card on file.", ("tier",)
+    ),
+    Step.UPGRADE_IN_PORTAL: _Wording(
+        "upgrade", _PORTAL, "Get a link to the billing portal, to change the plan or the card."
+    ),
+    Step.PAY_IN_PORTAL: _Wording(
+        "upgrade",
+        _PORTAL,
+        "Get a link to the billing portal, and pay the open invoice there. The plan can be "
+        "upgraded once it is paid.",
+    ),
+    Step.CHANGE_CARD_IN_PORTAL: _Wording(
+        "upgrade", _PORTAL, "Get a link to the billing portal, add a card there, and ask again."
+    ),
+    Step.CANCEL_IN_PORTAL: _Wording(
+        "cancel", _PORTAL, "Get a link to the billing portal, to cancel the subscription."
+    ),
+}
+# POST /auth/checkout knows a caller only by its key.
+_CHECKOUT_BY_SESSION = ("POST /dashboard/subscribe", "Subscribe. Pay at the `url` in the answer.")
+_FIELDS = {
+    "email": "The account's mail address.",
+    "tier": "GET /auth/tiers has prices and limits.",
+    "amount": 'The most overage in a month, such as "20.00".',
+    "payment_method_id": "A Stripe PaymentMethod (pm_…) for a card. GET /auth/llms.txt says how "
+    "to make one, which works only if the seller has enabled it in Stripe. If not, use checkout.",
+}
+
+
+def describe(
+    code: str, steps: Sequence[Step], context: ActionContext, config: Config
+) -> list[Action]:
+    actions, tiers = [], tiers_to_offer(code, context, config)
+    for step in steps:
+        if step is not Step.CONTACT_THE_SELLER:
+            actions.append(_request(_WORDINGS[step], tiers, context, config))
+        elif email := config.site.support_email:
+            description = f"For a person: write to {config.site.name} at {email}."
+            actions.append(_link("contact", f"mailto:{quote(email, safe='@+')}", description))
+    return actions
+
+
+def pay_action(url: str) -> Action:
+    return _link("pay", url, "The card's holder must open this page in a browser, and pay there.")
+
+
+def _link(rel: str, href: str, description: str) -> Action:
+    action: Action = {"rel": rel, "href": href, "method": "GET", "description": description}
+    return action | {"auth": "none", "fields": []}
+
+
+def _request(wording: _Wording, tiers: list[str], context: ActionContext, config: Config) -> Action:
+    route, description, names = wording.route, wording.description, wording.fields
+    if route == _CHECKOUT:
+        tiers = [name for name in tiers if config.tiers[name].price]
+    if wording.anonymous:
+        auth = "none"
+    elif context.by_session:
+        auth = "session"
+    else:
+        auth = "key"
+    if auth == "session" and route == _CHECKOUT:
+        route, description = _CHECKOUT_BY_SESSION
+        names = ("tier",)
     method, href = route.split()
-    action: Action = {"rel": rel, "href": href, "method": method, "description": description}
-    return action | {"auth": auth, "fields": list(fields)}
+    return {
+        "rel": wording.rel,
+        "href": href,
+        "method": method,
+        "description": description,
+        "auth": auth,
+        "fields": [_field(name, tiers) for name in names],
+    }
 
 
-class Actions:
-    def __init__(self, config: Config) -> None:
-        self._config = config
-        email = _field("email", "The account's mail address.")
-        paid = _field("tier", "GET /auth/tiers has prices and limits.", config.checkout_tiers)
-        self._checkout = _action(
-            "checkout",
-            "POST /auth/checkout",
-            "none",
-            "Subscribe. Send no key: the payment link goes by mail. Poll `poll_url` until it "
-            "says completed, then sign in at its `dashboard_url` for a key.",
-            email,
-            paid,
-        )
-        self._own_checkout = _action(
-            "checkout",
-            "POST /auth/checkout",
-            "key",
-            "Subscribe, and keep this key. Pay at the `checkout_url` in the answer.",
-            email,
-            paid,
-        )
-        self._signup = _action(
-            "signup",
-            "POST /v1/account/signup",
-            "none",
-            "Sign up with a card, and get a key in the answer.",
-            email,
-            _field("payment_method_id", "A Stripe PaymentMethod (pm_…) for a card."),
-        )
-        self._recover = _action(
-            "recover", "POST /auth/recover", "none", "Find the way back to a lost key.", email
-        )
-        self._sign_in = _action(
-            "sign_in",
-            "POST /auth/magic-link",
-            "none",
-            "Mail the account's owner a sign-in link. POST its `token`, with `email`, to "
-            "/auth/session for a session cookie. With that, GET /auth/me/api-key shows a "
-            "viewable key, and POST /v1/account/api-keys makes a new key.",
-            email,
-        )
-        self._portal = _action(
-            "upgrade",
-            "POST /auth/billing-portal",
-            "key",
-            "Get a link to the billing portal, to change the plan or the card.",
-        )
-        self._change_tier = _action(
-            "change_tier",
-            "POST /v1/account/tier",
-            "key",
-            "Change the plan, on the card on file.",
-            _field("tier", "GET /auth/tiers has prices and limits.", config.self_serve_tiers),
-        )
-        self._spend_cap = _action(
-            "spend_cap",
-            "PUT /v1/account/spend-cap",
-            "key",
-            "Raise the cap on overage, or send null to lift it.",
-            _field("amount", 'The most overage in a month, such as "20.00".'),
-        )
-        self._keys = _action(
-            "list_keys",
-            "GET /v1/account/api-keys",
-            "key",
-            "List the keys. DELETE /v1/account/api-keys/{id} revokes one.",
-        )
-
-    def after(self, code: str, standing: Standing) -> list[Action]:
-        sold = bool(self._config.checkout_tiers)
-        ways_in = [self._checkout] * sold + [self._signup] * bool(self._config.signup)
-        own_checkout = [self._own_checkout] * sold
-        match code:
-            case "authentication_required":
-                return [*ways_in, self._recover, self._sign_in]
-            case "gone":
-                return ways_in
-            case "signup_refused":
-                return [self._checkout] * sold + [self._sign_in]
-            case "too_many_keys":
-                return [self._keys]
-            case "tier_limit_exceeded" | "quota_exceeded":
-                more = [self._change_tier] if standing.subscribed else own_checkout
-                return self._for(standing, [self._portal, *more])
-            case "subscription_inactive":
-                ways_back = [] if standing.subscribed else own_checkout
-                return self._for(standing, ways_back or [self._portal])
-            case "spend_cap_reached":
-                return self._for(standing, [self._spend_cap, self._portal])
-            case "card_declined" if standing.subscribed:
-                return [self._portal, *own_checkout]
-            case "card_declined":
-                return ways_in
-        return []
-
-    def _for(self, standing: Standing, actions: list[Action]) -> list[Action]:
-        if not standing.restricted:
-            return actions
-        description = "This key cannot change the plan. Mail the account's owner a sign-in link."
-        return [self._sign_in | {"rel": "upgrade", "description": description}]
+def _field(name: str, tiers: list[str]) -> dict[str, Any]:
+    field = {"name": name, "type": "string", "required": True, "description": _FIELDS[name]}
+    if name == "tier":
+        field["options"] = tiers
+    return field

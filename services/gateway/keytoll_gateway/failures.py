@@ -65,6 +65,7 @@ def _invalid(mistake: dict[str, Any]) -> Problem:
 def answer_with_problems(app: FastAPI) -> None:
     async def answer(request: Request, error: Exception) -> Response:
         problem = as_problem(request, error)
+        problem.context = problem.context or getattr(request.state, "action_context", None)
         status, headers, body = app.state.gateway.problems.render(
             problem, request.scope["raw_path"].decode("latin-1"), context.request_id.get()
         )

@@ -1,8 +1,9 @@
 """The one error body: an RFC 9457 problem that is also an agent's next step."""
 
+import dataclasses
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import lru_cache
 from http import HTTPStatus
 from typing import Any, NamedTuple
 from urllib.parse import quote
@@ -11,11 +12,14 @@ from starlette.types import Send
 
 from keytoll_chassis.config import Config
 from keytoll_contracts.base import Refusal
-from keytoll_gateway.actions import Actions, Standing
+from keytoll_gateway import actions
+from keytoll_gateway.action_rules import ActionContext, Step, steps_after
+from keytoll_gateway.actions import Action
 
 MEDIA_TYPE = "application/problem+json"
 RawHeaders = list[tuple[bytes, bytes]]
 _SAFE_IN_A_PATH = "/%:@!$&'()*+,;="  # with `%`, as a path is given still encoded
+_NOT_KNOWN = ActionContext()
 
 
 class Kind(NamedTuple):
@@ -57,7 +61,10 @@ KINDS = {
         "This call would take the month's overage past the cap that the account's owner set.",
     ),
     "card_declined": Kind(
-        402, "The card was declined.", "Nothing was changed or charged. Use another card."
+        402,
+        "The card was declined.",
+        "Nothing was changed or charged. Use another card. If the bank wants the card's holder to "
+        "approve the payment, the first action is `pay`: a page on which they can.",
     ),
     "forbidden": Kind(
         403,
@@ -133,15 +140,16 @@ KINDS = {
 _RETRY_SECONDS = {"service_unavailable": 2, "email_delivery_failed": 30, "request_in_progress": 1}
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class Problem(Exception):
     code: str
     message: str | None = None
     field: str | None = None
     retry_after: int | None = None
     usage: dict[str, Any] | None = None
-    standing: Standing = Standing()  # noqa: RUF009 (it is frozen)
+    context: ActionContext | None = None
     headers: Sequence[tuple[bytes, bytes]] = ()
+    pay_url: str | None = dataclasses.field(default=None, repr=False)  # a secret, kept out of logs
 
     @classmethod
     def of(cls, refusal: Refusal) -> "Problem":
@@ -152,11 +160,17 @@ class Problem(Exception):
 class Problems:
     def __init__(self, config: Config) -> None:
         self._public_url = config.site.public_url
-        self._actions = Actions(config)
+        self._config = config
+        # The gate may refuse thousands of calls a second, in only a few different states.
+        self._next_steps = lru_cache(maxsize=1024)(self._find_next_steps)
 
     def body(self, problem: Problem, path: str, request_id: str) -> dict[str, Any]:
         kind = KINDS[problem.code]
         message = problem.message or kind.message.format(seconds=problem.retry_after)
+        offered, advice = self._next_steps(problem.code, problem.context or _NOT_KNOWN)
+        message += advice
+        if problem.pay_url:
+            offered = [actions.pay_action(problem.pay_url), *offered]
         extras = {"field": problem.field, "usage": problem.usage}
         return {
             "type": f"{self._public_url}/auth/errors/{problem.code}",
@@ -168,8 +182,18 @@ class Problems:
             "error": problem.code,
             "message": message,
             **{name: value for name, value in extras.items() if value is not None},
-            "actions": self._actions.after(problem.code, problem.standing),
+            "actions": offered,
         }
+
+    def _find_next_steps(self, code: str, context: ActionContext) -> tuple[list[Action], str]:
+        """The actions, and what to add to the message."""
+        steps, site = steps_after(code, context, self._config), self._config.site
+        offered = actions.describe(code, steps, context, self._config)
+        if Step.CONTACT_THE_SELLER not in steps:
+            return offered, ""
+        if site.support_email:
+            return offered, f" Only {site.name} can change this: write to {site.support_email}."
+        return offered, f" Only {site.name} can change this."
 
     def render(self, problem: Problem, path: str, request_id: str) -> tuple[int, RawHeaders, bytes]:
         body = json.dumps(self.body(problem, path, request_id), separators=(",", ":")).encode()

@@ -11,6 +11,7 @@ from keytoll_chassis.sealing import token_digest
 from keytoll_contracts import base
 from keytoll_contracts.access import Credential, Grants
 from keytoll_gateway import clients, cookies, idempotency
+from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.grants import apply_aged
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.throttle import Attempt, Limit
@@ -113,7 +114,14 @@ class Visit:
         except Refused as refused:
             if self._attempt and refused.code == "authentication_required":
                 await self._attempt.take_back()  # a dead credential gets 401, never 429
-            raise Problem.of(refused.refusal) from None
+            problem = Problem.of(refused.refusal)
+            if refused.refusal.sealed_url:
+                problem.pay_url = self.open(refused.refusal.sealed_url)
+            raise problem from None
+
+    def set_action_context(self, context: ActionContext) -> None:
+        """For any error of this request that has no context of its own."""
+        self.request.state.action_context = context
 
     def open(self, sealed: str) -> str:
         return self.gateway.sealer.open(sealed)
@@ -155,6 +163,7 @@ IDEMPOTENT = [Depends(_takes_idempotency_key)]
 
 
 async def _caller(visit: ThisVisit) -> Credential:
+    visit.set_action_context(ActionContext(by_session=not visit.key))
     return await visit.by_key_or_session()
 
 

@@ -56,6 +56,7 @@ class KeyRotated(KeyChange):
 class PaymentFailed(Facts):
     tier: Line
     grace_until: AwareDatetime | None = None
+    affects_access: bool = True  # not while an assigned tier or a suspension outranks Stripe
 
 
 class PlanChanged(Facts):

@@ -9,7 +9,8 @@ from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import AccountView, Identify, ReadAudit
 from keytoll_contracts.keys import KeyView, ListKeys
 from keytoll_gateway.dashboard.chart import chart
-from keytoll_gateway.dashboard.public_pages import plans_by_price, sign_in_form
+from keytoll_gateway.dashboard.plans import billing_values, own_tier
+from keytoll_gateway.dashboard.public_pages import sign_in_form
 from keytoll_gateway.dashboard.rendering import Page
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.routes.account import daily_usage
@@ -68,7 +69,7 @@ async def overview(owner: Owner) -> Page:
         daily_usage(visit, owner.credential, length),
         owner.live_keys(),
     )
-    tier = visit.config.tiers.get(grant.tier)
+    tier = own_tier(visit.config, owner.account)
     values = {"tier": tier, "usage": usage, "chart": chart(history, length), "keys": live}
     return Page("overview.html", values)
 
@@ -99,15 +100,9 @@ async def keys(owner: Owner) -> Page:
 
 
 async def billing(owner: Owner) -> Page:
-    config, grant = owner.visit.config, owner.account.grant
-    return Page(
-        "billing.html",
-        {
-            "tier": config.tiers.get(grant.tier),
-            "plans": plans_by_price(config),
-            "usage": await owner.visit.gateway.gate.usage(grant.account_id),
-        },
-    )
+    visit = owner.visit
+    usage = await visit.gateway.gate.usage(owner.account.grant.account_id)
+    return Page("billing.html", {**billing_values(visit.config, owner.account), "usage": usage})
 
 
 async def portal(owner: Owner) -> Page:

@@ -68,6 +68,7 @@ class Pages:
             price=partial(wording.price, currency=currency),
             allowances=partial(wording.allowances, currency=currency),
             features=wording.features,
+            interval=wording.interval,
             day=wording.day,
             when=wording.when,
             ago=wording.ago,

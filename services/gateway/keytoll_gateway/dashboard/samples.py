@@ -11,6 +11,7 @@ from keytoll_contracts.accounts import AccountView, AuditEntry, DayUsage
 from keytoll_contracts.keys import KeyView
 from keytoll_contracts.subscription import Subscription
 from keytoll_gateway.dashboard.chart import chart
+from keytoll_gateway.dashboard.plans import billing_values
 from keytoll_gateway.dashboard.public_pages import plans_by_price, sign_in_form
 from keytoll_gateway.dashboard.rendering import CARD_PAGE, Page
 
@@ -91,7 +92,7 @@ def _account_pages(config: Config, account: AccountView, in_use: bool) -> Iterat
         ("overview.html", "", {**plan, "chart": days, "keys": keys}),
         ("review.html", "", {"keys": [key]}),
         ("keys.html", "keys", {"keys": keys, "ended_keys": [ended] * in_use, **terms, **paging}),
-        ("billing.html", "billing", {**plan, "plans": plans_by_price(config)}),
+        ("billing.html", "billing", {**plan, **billing_values(config, account)}),
         ("portal.html", "portal", {}),
         ("activity.html", "activity", {"entries": [entry] * in_use, "prefixes": {}, **paging}),
         ("account.html", "account", {}),

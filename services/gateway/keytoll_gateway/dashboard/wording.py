@@ -7,6 +7,7 @@ from decimal import Decimal
 from keytoll_chassis import clock
 from keytoll_chassis.money import show_money, to_micros
 from keytoll_contracts.access import Limits
+from keytoll_contracts.subscription import Subscription
 
 _SPANS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
 _RECENT_SECONDS = 30 * 86400
@@ -22,6 +23,13 @@ def counted(count: int, noun: str) -> str:
 
 def price(amount: Decimal, currency: str) -> str:
     return show_money(to_micros(amount), currency, cents=False)
+
+
+def interval(subscription: Subscription) -> str:
+    """What its price pays for: "a year", "every 3 months"."""
+    if subscription.interval_count == 1:
+        return f"a {subscription.interval}"
+    return f"every {counted(subscription.interval_count, subscription.interval)}"
 
 
 def day(moment: date, year: bool = True) -> str:

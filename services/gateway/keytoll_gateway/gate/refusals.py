@@ -1,10 +1,13 @@
 """The answer to a call that the gate does not let through, for whatever reason."""
 
+from typing import cast
+
 import structlog
 
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.money import format_micros
-from keytoll_gateway.actions import Standing
+from keytoll_contracts.access import Status
+from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.gate import browsers, metrics
 from keytoll_gateway.gate.headers import limit_lines, next_month, next_token
 from keytoll_gateway.gate.lines import as_pairs
@@ -15,6 +18,7 @@ from keytoll_gateway.problems import Problem, Problems, RawHeaders
 log = structlog.get_logger()
 
 _MOST_PATH_BYTES = 1024  # behind nginx the whole body must fit in a header
+_SUSPENDED = ActionContext(status="suspended")
 
 
 def refusal(verdict: Verdict, scope: str = "", terms: Terms | None = None) -> Problem:
@@ -22,12 +26,11 @@ def refusal(verdict: Verdict, scope: str = "", terms: Terms | None = None) -> Pr
     if code in ("unknown", "dead"):
         return Problem("authentication_required")
     if code == "suspended":
-        return Problem("forbidden", "This account is suspended.")
+        return Problem("forbidden", "This account is suspended.", context=_SUSPENDED)
     if code == "missing_scope":
         return Problem("forbidden", f'This key lacks the scope "{scope}".')
     terms = terms or read_terms(verdict.terms, verdict.day)
-    restricted = verdict.ends_at > 0 or verdict.scopes != EVERY_SCOPE
-    problem = Problem(code, standing=Standing(restricted, terms.subscribed))
+    problem = Problem(code, context=_context(verdict, terms))
     if code != "subscription_inactive":
         problem.headers = as_pairs(limit_lines(verdict, terms))
     if code == "rate_limited" and terms.rpm:
@@ -41,6 +44,18 @@ def refusal(verdict: Verdict, scope: str = "", terms: Terms | None = None) -> Pr
         cap, spent = format_micros(terms.cap or 0), format_micros(verdict.spent)
         problem.usage = {"limit": cap, "used": spent}
     return problem
+
+
+def _context(verdict: Verdict, terms: Terms) -> ActionContext:
+    return ActionContext(
+        restricted=verdict.ends_at > 0 or verdict.scopes != EVERY_SCOPE,
+        status=cast(Status, terms.status),
+        subscribed=terms.subscribed,
+        plan_changes=terms.plan_changes,
+        tier=terms.tier,
+        daily_calls=terms.daily,
+        monthly_calls=terms.monthly,
+    )
 
 
 def render(

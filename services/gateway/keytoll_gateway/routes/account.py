@@ -7,14 +7,16 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from keytoll_chassis.money import format_micros
-from keytoll_contracts.access import Credential, Limits, Status
+from keytoll_contracts.access import Credential, Limits, PlanChanges, Status
 from keytoll_contracts.accounts import (
+    AccountView,
     AuditPage,
     DayUsage,
     Identify,
     ReadAudit,
     ReadUsageHistory,
 )
+from keytoll_contracts.subscription import Interval
 from keytoll_gateway import visits
 from keytoll_gateway.routes.errors import AUTHENTICATED, errors
 from keytoll_gateway.visits import Caller, ThisVisit, Visit
@@ -55,6 +57,23 @@ class SubscriptionBody(BaseModel):
     grace_until: datetime | None
     cancel_at: datetime | None
     next_tier: str | None
+    price: str | None = Field(description="What it costs for `interval_count` of `interval`.")
+    interval: Interval
+    interval_count: int
+    plan_changes: PlanChanges = Field(
+        description="Where another tier can be chosen: in the `portal` and by POST "
+        "/v1/account/tier, by that route alone (`api`), or `none`."
+    )
+
+
+def _subscription_body(account: AccountView) -> SubscriptionBody | None:
+    if (subscription := account.subscription) is None:
+        return None
+    micros = subscription.price_micros
+    price = None if micros is None else format_micros(micros)
+    return SubscriptionBody.model_validate(
+        subscription.model_dump() | {"price": price, "plan_changes": account.grant.plan_changes}
+    )
 
 
 class Me(BaseModel):
@@ -85,7 +104,7 @@ async def read_me(visit: ThisVisit) -> Me:
         raise
     if counted:
         visit.response.raw_headers.extend(counted.headers)
-    grant, paid = account.grant, account.subscription
+    grant = account.grant
     return Me(
         account_id=grant.account_id,
         email=account.email,
@@ -102,7 +121,7 @@ async def read_me(visit: ThisVisit) -> Me:
             overage_amount=format_micros(usage.overage_micros),
         ),
         spend_cap=None if grant.spend_cap_micros is None else format_micros(grant.spend_cap_micros),
-        subscription=SubscriptionBody.model_validate(paid.model_dump()) if paid else None,
+        subscription=_subscription_body(account),
     )
 
 

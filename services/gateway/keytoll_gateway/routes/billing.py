@@ -7,15 +7,17 @@ from typing import Annotated, Literal
 from fastapi import APIRouter
 from pydantic import BaseModel, Field, HttpUrl, UrlConstraints
 
+from keytoll_chassis.errors import Refused
 from keytoll_chassis.money import format_micros, to_micros
-from keytoll_contracts.accounts import SetSpendCap
+from keytoll_contracts.access import Credential
+from keytoll_contracts.accounts import Identify, SetSpendCap
 from keytoll_contracts.billing import ChangeTier, OpenPortal
 from keytoll_gateway import visits
-from keytoll_gateway.actions import Standing
+from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.routes.errors import CHANGE, errors
 from keytoll_gateway.routes.fields import Body, TierName
-from keytoll_gateway.visits import Caller, ThisVisit
+from keytoll_gateway.visits import Caller, ThisVisit, Visit
 
 router = APIRouter(tags=["Billing"], dependencies=[*visits.KEY_OR_SESSION, *visits.IDEMPOTENT])
 
@@ -67,7 +69,8 @@ async def change_tier(visit: ThisVisit, caller: Caller, body: TierChangeBody) ->
     try:
         change = await visit.change(ChangeTier(credential=caller, tier=body.tier))
     except Problem as problem:
-        problem.standing = Standing(subscribed=True)  # offer the portal, not a new account
+        if problem.code in ("card_declined", "subscription_inactive", "forbidden"):
+            problem.context = await _action_context(visit, caller)
         raise
     title = visit.config.title(change.tier)
     return TierChanged(
@@ -75,6 +78,19 @@ async def change_tier(visit: ThisVisit, caller: Caller, body: TierChangeBody) ->
         status=change.outcome,
         effective_at=change.effective_at,
         message=_MESSAGES[change.outcome].format(title=title, day=change.effective_at),
+    )
+
+
+async def _action_context(visit: Visit, caller: Credential) -> ActionContext | None:
+    try:
+        grant = (await visit.ask(Identify(credential=caller))).account.grant
+    except (Problem, Refused):
+        return None  # the first refusal is still the answer, with only the actions that always work
+    return ActionContext(
+        by_session=caller.kind == "session",
+        status=grant.status,
+        subscribed=grant.subscribed,
+        plan_changes=grant.plan_changes,
     )
 
 

@@ -31,7 +31,10 @@ class Action(BaseModel):
     href: str
     method: str
     description: str
-    auth: str = Field(description="`key`: send the same key. `none`: send no key.")
+    auth: str = Field(
+        description="`key`: send the same key. `session`: send the same cookie and Origin. "
+        "`none`: send neither."
+    )
     fields: list[ActionField] = Field(description="Of the JSON body.")
 
 

@@ -10,6 +10,7 @@ from fastapi.openapi.utils import get_openapi
 from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
+from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.dashboard.protections import page_headers
 from keytoll_gateway.problems import KINDS, MEDIA_TYPE, Problem
 from keytoll_gateway.routes.checkout import offered_tiers
@@ -30,7 +31,10 @@ _templates.filters["pretty"] = lambda value: json.dumps(value, indent=2)
 
 
 def _example(gateway: Gateway, code: str, path: str) -> dict[str, Any]:
-    problem = Problem(code, retry_after=30)
+    context = ActionContext(status="active", subscribed=True)
+    if path == "/v1/account/signup":
+        context = ActionContext(signing_up=True)
+    problem = Problem(code, retry_after=30, context=context)
     return gateway.problems.body(problem, path, "req_8f0c2b7e4d1a96c35e70b2aa")
 
 
@@ -88,10 +92,16 @@ async def style(visit: ThisVisit) -> PlainTextResponse:
 
 @router.get("/llms.txt")
 async def guide(visit: ThisVisit) -> PlainTextResponse:
-    config = visit.config
-    return PlainTextResponse(
-        _render(visit, "llms.txt", tiers=offered_tiers(config), signup=config.signup)
+    config, settings = visit.config, visit.gateway.settings
+    text = _render(
+        visit,
+        "llms.txt",
+        tiers=offered_tiers(config),
+        signup=config.signup,
+        stripe_url=settings.stripe_api_url.rstrip("/"),
+        publishable_key=settings.stripe_publishable_key,
     )
+    return PlainTextResponse(text)
 
 
 @router.get("/errors/{code}")

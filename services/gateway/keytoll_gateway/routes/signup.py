@@ -5,6 +5,7 @@ from pydantic import BaseModel, Field
 
 from keytoll_contracts.billing import SignUpWithCard, StartCardSetup
 from keytoll_gateway import visits
+from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.routes.errors import IDEMPOTENT, errors
 from keytoll_gateway.routes.fields import Body, Email, Id
@@ -15,6 +16,7 @@ from keytoll_gateway.visits import ThisVisit
 async def _require_signup(visit: ThisVisit) -> None:
     if visit.config.signup is None:
         raise Problem("gone")
+    visit.set_action_context(ActionContext(signing_up=True))
 
 
 router = APIRouter(prefix="/v1/account", tags=["Signup"], dependencies=[Depends(_require_signup)])
@@ -22,7 +24,9 @@ router = APIRouter(prefix="/v1/account", tags=["Signup"], dependencies=[Depends(
 
 class SignupBody(Body):
     email: Email
-    payment_method_id: Id | None = Field(None, examples=["pm_card_visa"])
+    payment_method_id: Id | None = Field(
+        None, examples=["pm_card_visa"], description="/auth/llms.txt says how to make one."
+    )
     setup_intent_id: Id | None = Field(None, description="From a browser, with turnstile_token.")
     turnstile_token: str | None = Field(None, min_length=1, max_length=2048)
 

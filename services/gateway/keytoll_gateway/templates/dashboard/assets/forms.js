@@ -63,6 +63,13 @@ export function clearError(form) {
   for (const field of form.elements) field.removeAttribute("aria-invalid");
 }
 
+// A payment that the bank wants the card's holder to approve has a page of its own at Stripe.
+function payLink({ actions }) {
+  const href = actions?.find((action) => action.rel === "pay")?.href;
+  if (!/^https?:/.test(href)) return [];
+  return [" ", Object.assign(document.createElement("a"), { href, textContent: "Go to the payment page" })];
+}
+
 // Runs `work` once at a time. The buttons are not disabled, which would drop the keyboard's focus.
 export async function whileBusy(form, work) {
   if (form.ariaBusy === "true") return;
@@ -72,7 +79,7 @@ export async function whileBusy(form, work) {
     await work();
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
-    form.querySelector(".error").textContent = error.message;
+    form.querySelector(".error").replaceChildren(error.message, ...payLink(error.problem));
     const field = form.elements[error.problem.field?.split(".")[0]];
     field?.setAttribute("aria-invalid", "true");
     field?.focus();

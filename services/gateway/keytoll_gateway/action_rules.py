@@ -1,0 +1,143 @@
+"""Which next steps are open to a refused caller. Plain rules, with no I/O."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from keytoll_chassis.config import Config
+from keytoll_chassis.plans import Tier
+from keytoll_contracts.access import PlanChanges, Status
+
+
+@dataclass(frozen=True)
+class ActionContext:
+    """What decides which steps are open. By default, that of a caller who is not known."""
+
+    signing_up: bool = False  # the refused request was a card signup
+    by_session: bool = False  # and not by key
+    restricted: bool = False  # its key may not manage the account
+    status: Status | None = None  # None if the account was not read
+    subscribed: bool = False  # the account has a Stripe subscription that has not ended
+    plan_changes: PlanChanges = "portal"
+    tier: str | None = None  # with its limits, it decides which tiers would be better
+    daily_calls: int | None = None
+    monthly_calls: int | None = None
+
+
+class Step(Enum):
+    """The wording of each is in actions.py."""
+
+    CHECKOUT_BY_MAIL = auto()
+    SIGN_UP = auto()
+    RECOVER = auto()
+    SIGN_IN = auto()
+    LIST_KEYS = auto()
+    RAISE_SPEND_CAP = auto()
+    CHECKOUT = auto()
+    CHANGE_TIER = auto()
+    UPGRADE_BY_CHECKOUT = auto()
+    UPGRADE_IN_PORTAL = auto()
+    UPGRADE_ON_CARD = auto()
+    RESTART_ON_CARD = auto()
+    PAY_IN_PORTAL = auto()
+    CHANGE_CARD_IN_PORTAL = auto()
+    CANCEL_IN_PORTAL = auto()
+    ASK_THE_OWNER = auto()
+    CONTACT_THE_SELLER = auto()
+
+
+def tiers_to_offer(code: str, context: ActionContext, config: Config) -> list[str]:
+    """After a limit, those that would lift it at once. A downgrade waits for the period's end."""
+    if code not in ("tier_limit_exceeded", "quota_exceeded", "spend_cap_reached"):
+        return config.self_serve_tiers
+    present = context.tier or ""
+    return [
+        name
+        for name in config.self_serve_tiers
+        if name != present
+        and not config.is_downgrade(present, name)
+        and _lifts(config.tiers[name], code, context)
+    ]
+
+
+def _lifts(tier: Tier, code: str, context: ActionContext) -> bool:
+    if code == "tier_limit_exceeded":
+        return tier.daily_calls is None or tier.daily_calls > (context.daily_calls or 0)
+    if code == "quota_exceeded" and tier.overage:
+        return True
+    return tier.monthly_calls is None or tier.monthly_calls > (context.monthly_calls or 0)
+
+
+def steps_after(code: str, context: ActionContext, config: Config) -> list[Step]:
+    """The best comes first."""
+    checkout = [Step.CHECKOUT_BY_MAIL] if config.checkout_tiers else []
+    ways_in = [*checkout, Step.SIGN_UP] if config.signup else checkout
+    if code == "authentication_required":
+        return [*ways_in, Step.RECOVER, Step.SIGN_IN]
+    if code == "signup_refused":
+        return [*checkout, Step.SIGN_IN]
+    if code == "gone" or (context.signing_up and code == "card_declined"):
+        return ways_in
+    if context.signing_up and code in ("validation_error", "forbidden"):
+        return checkout
+    steps = _for_an_account(code, context, config)
+    if context.restricted and steps and Step.CONTACT_THE_SELLER not in steps:
+        return [Step.ASK_THE_OWNER]
+    return steps
+
+
+def _for_an_account(code: str, context: ActionContext, config: Config) -> list[Step]:
+    if context.status == "suspended":
+        return _while_suspended(code, context)
+    match code:
+        case "too_many_keys":
+            return [Step.LIST_KEYS]
+        case "tier_limit_exceeded" | "quota_exceeded":
+            return _upgrades(code, context, config) or [Step.CONTACT_THE_SELLER]
+        case "spend_cap_reached":
+            return [Step.RAISE_SPEND_CAP, *_upgrades(code, context, config)]
+        case "subscription_inactive":
+            return _ways_back(context, config)
+        case "card_declined" if _can_check_out(context, config):
+            return [Step.CHECKOUT, Step.CHANGE_CARD_IN_PORTAL]
+        case "card_declined":
+            return [Step.CHANGE_CARD_IN_PORTAL]
+        case "forbidden" if context.subscribed and context.plan_changes == "none":
+            return [Step.CONTACT_THE_SELLER]
+    return []
+
+
+def _while_suspended(code: str, context: ActionContext) -> list[Step]:
+    if code != "forbidden":
+        return []
+    if context.by_session and context.subscribed:
+        return [Step.CONTACT_THE_SELLER, Step.CANCEL_IN_PORTAL]
+    return [Step.CONTACT_THE_SELLER]
+
+
+def _can_check_out(context: ActionContext, config: Config) -> bool:
+    return context.status is not None and not context.subscribed and bool(config.checkout_tiers)
+
+
+def _upgrades(code: str, context: ActionContext, config: Config) -> list[Step]:
+    better = tiers_to_offer(code, context, config)
+    if not context.subscribed:
+        if any(name in config.checkout_tiers for name in better):
+            return [Step.UPGRADE_BY_CHECKOUT, Step.CHECKOUT]
+        return []
+    if not better or context.plan_changes == "none":
+        return []
+    if context.status != "active":  # an upgrade is refused until the open invoice is paid
+        return [Step.PAY_IN_PORTAL]
+    if context.plan_changes == "api":
+        return [Step.UPGRADE_ON_CARD, Step.CHANGE_TIER]
+    return [Step.UPGRADE_IN_PORTAL, Step.CHANGE_TIER]
+
+
+def _ways_back(context: ActionContext, config: Config) -> list[Step]:
+    if context.subscribed or context.status is None:
+        return [Step.PAY_IN_PORTAL]
+    if config.checkout_tiers:
+        return [Step.CHECKOUT]
+    if config.self_serve_tiers:
+        return [Step.RESTART_ON_CARD]
+    return [Step.CONTACT_THE_SELLER]
