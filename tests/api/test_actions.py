@@ -24,6 +24,7 @@ from tests.customers import assert_problem, made_by_operator, new_card_number, n
 from tests.waiting import wait_for
 
 ONLY_THE_SELLER = "Only Example API can change this."
+NEEDS_ITS_HOLDER = "4000002760003184"
 
 
 def rels(refused):
@@ -126,6 +127,21 @@ def test_an_upgrade_that_is_declined_leads_to_another_card(stack):
     assert rels(refused) == ["upgrade"]
     pay(stack, follow(customer, refused, "upgrade")["url"], action="card", card=GOOD_CARD)
     assert change_tier(customer, "pro")["status"] == "changed"
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_card_that_needs_its_holder_leads_to_a_page_to_pay_on(stack, restart):
+    customer = on_tier(stack, "builder")
+    in_portal(customer, action="card", card=NEEDS_ITS_HOLDER)
+    if restart:
+        cancel_now(customer)
+    refused = customer.api.post("/v1/account/tier", json={"tier": "pro"})
+    action = assert_problem(refused, 402, "card_declined")["actions"][0]
+    assert (action["rel"], action["method"], action["auth"]) == ("pay", "GET", "none")
+    assert stack.http.get(action["href"]).status_code == 200
+    pay(stack, action["href"], card=NEEDS_ITS_HOLDER)
+    wait_standing(customer, "pro", "active")
+    assert action["href"] not in stack.logs("gateway") + stack.logs("billing")
 
 
 def test_a_suspended_owner_is_offered_only_to_cancel(stack):

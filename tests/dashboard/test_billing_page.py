@@ -7,6 +7,7 @@ from datetime import timedelta
 
 import jinja2
 import pytest
+from playwright.sync_api import expect
 
 from keytoll_chassis import clock
 from keytoll_chassis.config import Config
@@ -14,10 +15,15 @@ from keytoll_chassis.settings import Settings
 from keytoll_contracts.access import AccountGrant, Limits, Usage
 from keytoll_contracts.accounts import AccountView
 from keytoll_contracts.subscription import Subscription
+from keytoll_contracts.support import SetSuspension
 from keytoll_gateway.dashboard.plans import billing_values
 from keytoll_gateway.dashboard.rendering import Page, Pages
-from tests.billing.subscribers import change_tier, on_tier
+from tests.billing.subscribers import change_tier, in_portal, on_tier, wait_standing
+from tests.browsers import assert_accessible, forgive_status
+from tests.customers import paid_by_checkout, pay
+from tests.dashboard.visitors import follow, press
 from tests.stack import config_text
+from tests.waiting import wait_for
 
 NOW = clock.now()
 CONFIG = Config.model_validate(tomllib.loads(config_text()))
@@ -131,3 +137,27 @@ def test_every_page_opens_when_the_tier_and_the_next_have_left_the_file(stack):
             page = client.get(f"/dashboard{name}")
             assert page.status_code == 200
     assert "Stay on Tiny plus" in page.text
+
+
+def test_the_holder_of_a_card_pays_by_the_link_and_can_cancel_when_suspended(stack, visit):
+    customer, needs_its_holder = paid_by_checkout(stack, "builder"), "4000002760003184"
+    in_portal(customer, action="card", card=needs_its_holder)
+    page = visit("/dashboard/billing", customer)
+    press(page, "Upgrade to Pro")
+    press(page, "Confirm")
+    expect(page.get_by_role("dialog").get_by_role("link")).to_be_visible()
+    forgive_status(page, 402)
+    assert_accessible(page)
+    follow(page, "Go to the payment page")
+    page.wait_for_url(f"{stack.info['stripe']}/**")
+    pay(stack, page.url, card=needs_its_holder)
+    wait_standing(customer, "pro", "active")
+
+    customer.operate(SetSuspension(account=customer.email, suspended=True))
+    page.goto("/dashboard/billing")
+    assert_accessible(page)
+    press(page, "Cancel subscription")
+    press(page, "Cancel plan")
+    wait_for(lambda: customer.browser.get("/auth/me").json()["subscription"]["cancel_at"])
+    follow(page, "Return")
+    expect(page.locator(".banner")).to_contain_text("Your subscription ends on")

@@ -13,7 +13,6 @@ from keytoll_gateway.dashboard import account_pages, public_pages
 from keytoll_gateway.dashboard.rendering import ASSET_TYPES, Page, Pages
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.routes.billing import Portal, TierChangeBody
-from keytoll_gateway.routes.fields import require_tier
 from keytoll_gateway.visits import SignedIn, ThisVisit, Visit
 
 router = APIRouter(include_in_schema=False)
@@ -90,7 +89,7 @@ async def asset(visit: ThisVisit, version: str, name: str) -> Response:
 @router.post("/dashboard/subscribe")
 async def subscribe(visit: ThisVisit, owner: SignedIn, body: TierChangeBody) -> Portal:
     """Checkout for an owner with no card on file. POST /auth/checkout would want a key."""
-    require_tier(visit.config, body.tier, visit.config.checkout_tiers)
+    visit.config.require_tier(body.tier, visit.config.checkout_tiers)
     await visit.limit_client("checkout_client", visit.config.limits.checkout_per_client)
     email = (await visit.ask(Identify(credential=owner))).account.email
     opened = await visit.change(OpenCheckout(credential=owner, email=email, tier=body.tier))

@@ -16,7 +16,7 @@ from keytoll_gateway.padding import padded
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.routes.account import LimitsBody, limits_body
 from keytoll_gateway.routes.errors import CHANGE, errors
-from keytoll_gateway.routes.fields import Body, Email, Label, TierName, require_tier
+from keytoll_gateway.routes.fields import Body, Email, Label, TierName
 from keytoll_gateway.throttle import Limit
 from keytoll_gateway.visits import ThisVisit, Visit
 
@@ -94,7 +94,7 @@ async def start_checkout(visit: ThisVisit, body: CheckoutBody) -> EmailSent | Ch
     """
     config, limits = visit.config, visit.config.limits
     credential = await _own_key(visit, body.email) if visit.key else None
-    require_tier(config, body.tier, config.checkout_tiers)
+    config.require_tier(body.tier, config.checkout_tiers)
     # One figure for both limits, or a 429 would tell that others have asked for this address.
     wait = max(limits.window_seconds, limits.checkout_lock_seconds)
     await visit.limit_client("checkout_client", limits.checkout_per_client, wait)

@@ -6,7 +6,6 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
 
 from keytoll_chassis.addresses import canonical_email
-from keytoll_chassis.config import Config
 
 
 def _one_line(text: str) -> str:
@@ -31,7 +30,3 @@ Id = Annotated[str, StringConstraints(strip_whitespace=True, pattern=r"^\s*\w{1,
 
 class Body(BaseModel):
     model_config = ConfigDict(extra="ignore")
-
-
-def require_tier(config: Config, tier: str, offered: list[str]) -> None:
-    config.require_tier(tier, offered)
