@@ -1,6 +1,6 @@
 """The settings of the Stripe account that no API call changes."""
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from keytoll_sandbox.stripe.store import Store
 
@@ -12,6 +12,7 @@ class Settings(BaseModel):
 
     managed_payments: bool = True
     raw_card_numbers: bool = False
+    draft_seconds: float = Field(2, ge=0)  # Stripe waits an hour, too long for a sandbox
 
 
 def load(store: Store) -> Settings:

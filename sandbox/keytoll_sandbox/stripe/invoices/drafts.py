@@ -1,12 +1,12 @@
 """Draft invoices."""
 
+from keytoll_sandbox.stripe import settings
 from keytoll_sandbox.stripe.account import Account, new_object
 from keytoll_sandbox.stripe.clock import DAY, now, precise_now
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.invoices import discounts, items, totals
 from keytoll_sandbox.stripe.store import Json
 
-ADVANCE_SECONDS = 2
 MAX_LINES = 250
 
 
@@ -88,12 +88,14 @@ def create(account: Account, invoice: Json) -> Json:
 
 
 def set_auto_advance(
-    account: Account, invoice: Json, enabled: bool, wait: float = ADVANCE_SECONDS
+    account: Account, invoice: Json, enabled: bool, wait: float | None = None
 ) -> None:
     invoice.update(auto_advance=enabled, automatically_finalizes_at=None, next_payment_attempt=None)
     if not enabled or invoice["attempted"]:
         account.clear_timer("advance", invoice)
         return
+    if wait is None:
+        wait = settings.load(account.store).draft_seconds
     due = precise_now() + wait
     account.set_timer("advance", invoice, due)
     if invoice["status"] == "draft":

@@ -27,17 +27,15 @@ def cancel(
             account.delete(item, "invoiceitem.deleted")
     subscription.update(cancel_at=None, cancel_at_period_end=False, canceled_at=now())
     subscription["cancellation_details"]["reason"] = reason
-    _end(account, subscription, invoice_now, drafts.ADVANCE_SECONDS)
+    _end(account, subscription, invoice_now, None)
 
 
-def end_as_planned(
-    account: Account, subscription: Json, wait: float = drafts.ADVANCE_SECONDS
-) -> Json | None:
+def end_as_planned(account: Account, subscription: Json, wait: float | None = None) -> Json | None:
     """Only prorations bring a closing invoice. Other pending items alone stay on the customer."""
     return _end(account, subscription, bool(_prorations(account, subscription)), wait)
 
 
-def _end(account: Account, subscription: Json, closing: bool, wait: float) -> Json | None:
+def _end(account: Account, subscription: Json, closing: bool, wait: float | None) -> Json | None:
     collection.discard_pending_update(account, subscription)
     collection.stop_collecting(account, subscription)
     terms.clear_timers(account, subscription)

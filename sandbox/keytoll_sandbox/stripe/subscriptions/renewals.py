@@ -26,9 +26,7 @@ def force_renewal(
     return invoice
 
 
-def cross_boundary(
-    account: Account, subscription: Json, wait: float = drafts.ADVANCE_SECONDS
-) -> Json | None:
+def cross_boundary(account: Account, subscription: Json, wait: float | None = None) -> Json | None:
     """Returns the draft, if the boundary brings one. It is collected after `wait` seconds."""
     if subscription["status"] == "incomplete":
         return None
