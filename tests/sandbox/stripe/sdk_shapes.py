@@ -1,17 +1,24 @@
 """Fails on a field that the SDK's class for an answer does not have."""
 
-from stripe._object_classes import get_object_class
+import stripe
+
+_SDK = stripe.StripeClient("sk_test_never_sent")
 
 
-def check_shape(value, sdk_class=None):
+def check_shape(answer):
+    if isinstance(answer, dict):
+        _check(_SDK.deserialize(answer, api_mode="V1"))
+    return answer
+
+
+def _check(value):
     if isinstance(value, list):
         for entry in value:
-            check_shape(entry, sdk_class)
-    elif isinstance(value, dict):
-        kind = value.get("object")
-        if isinstance(kind, str) and kind != "list":
-            sdk_class = get_object_class("V1", kind)
-        for name, entry in value.items():
-            assert not sdk_class or name in sdk_class.__annotations__, f"{sdk_class} has no {name}"
-            check_shape(entry, sdk_class and sdk_class._inner_class_types.get(name))
-    return value
+            _check(entry)
+    elif isinstance(value, stripe.StripeObject):
+        sdk_class = type(value)
+        # Metadata and the like stay plain StripeObjects, which can have any field.
+        typed = sdk_class not in (stripe.StripeObject, stripe.ListObject)
+        for name in value.to_dict():
+            assert not typed or name in sdk_class.__annotations__, f"{sdk_class} has no {name}"
+            _check(value[name])

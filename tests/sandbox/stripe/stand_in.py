@@ -12,6 +12,16 @@ import stripe
 
 from tests.sandbox.stripe.sdk_shapes import check_shape
 
+FAILING = "pm_card_chargeCustomerFail"
+DAY = 24 * 3600
+# Runs the stand-in with a wall clock that stands at the number in a file.
+_WITH_SET_CLOCK = """
+import pathlib, runpy, sys, time
+clock = pathlib.Path(sys.argv[-1], "clock")
+time.time = lambda: float(clock.read_text())
+runpy.run_module("keytoll_sandbox.stripe", run_name="__main__")
+"""
+
 
 def eventually(condition, timeout=15):
     deadline = time.monotonic() + timeout
@@ -47,12 +57,19 @@ class StandIn:
             http_client=ShapeCheckingClient(allow_sync_methods=True),
         ).v1
 
-    def start(self):
-        arguments = ["--port", str(self.port), "--data", str(self.data)]
-        self.process = subprocess.Popen(
-            [sys.executable, "-m", "keytoll_sandbox.stripe", *arguments]
-        )
+    def start(self, *flags, at=None):
+        """With `at`, the clock stands still there until `set_clock` moves it."""
+        program = ["-m", "keytoll_sandbox.stripe"]
+        if at:
+            self.set_clock(at)
+            program = ["-c", _WITH_SET_CLOCK]
+        arguments = [*flags, "--port", str(self.port), "--data", str(self.data)]
+        self.process = subprocess.Popen([sys.executable, *program, *arguments])
         eventually(self._is_up, timeout=60)
+
+    def set_clock(self, moment):
+        (self.data / "clock.new").write_text(str(moment))
+        (self.data / "clock.new").replace(self.data / "clock")
 
     def kill(self):
         self.process.kill()
@@ -113,11 +130,44 @@ class StandIn:
             {"customer": customer, "currency": "usd", "amount": cents, **more}
         )
 
+    def coupon(self, **terms):
+        if "amount_off" in terms:
+            terms["currency"] = "usd"
+        return {"coupon": self.v1.coupons.create({"duration": "forever", **terms}).id}
+
+    def tax_rate(self, percentage, inclusive=False):
+        params = {"display_name": "VAT", "percentage": percentage, "inclusive": inclusive}
+        return self.v1.tax_rates.create(params).id
+
+    def plan(self, subscription, until, following, current=None, **more):
+        """A schedule that keeps the present price until `until`."""
+        schedule = self.v1.subscription_schedules.create({"from_subscription": subscription.id})
+        first = {
+            "items": [{"price": item_of(subscription).price.id}],
+            "start_date": schedule.current_phase.start_date,
+            "end_date": until,
+            **(current or {}),
+        }
+        params = {"phases": [first, following], **more}
+        return self.v1.subscription_schedules.update(schedule.id, params)
+
+    def invoices(self, subscription):
+        """Oldest first."""
+        return self.v1.invoices.list({"subscription": subscription.id}).data[::-1]
+
     def events(self, identifier):
         """The types of one object's recent events, oldest first."""
-        recent = self.v1.events.list({"limit": 40}).data
+        recent = self.v1.events.list({"limit": 60}).data
         return [event.type for event in reversed(recent) if event.data.object.id == identifier]
 
 
 def item_of(subscription):
     return subscription["items"].data[0]
+
+
+def period_of(subscription):
+    return item_of(subscription).current_period_start, item_of(subscription).current_period_end
+
+
+def amounts(invoice):
+    return [line.amount for line in invoice.lines.data]

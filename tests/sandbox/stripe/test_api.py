@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import stripe
 
+from keytoll_sandbox.stripe.resources import ENDPOINTS
 from tests.sandbox.stripe.sdk_shapes import check_shape
 from tests.sandbox.stripe.stand_in import item_of
 
@@ -140,3 +141,42 @@ def test_a_mistyped_control_is_refused(box):
     assert box.http.put("/_sandbox/fault", json={"statsu": 500}).status_code == 400
     assert box.http.put("/_sandbox/webhooks", json={"mode": "loud"}).status_code == 400
     assert box.http.post("/_sandbox/subscriptions/sub_none/renew").status_code == 404
+
+
+def test_a_restricted_key_is_told_which_permission_it_lacks(box):
+    permissions = {"subscriptions": "write", "prices": "read"}
+    restricted = box.client(box.control("POST", "keys", permissions=permissions)["key"])
+    price = box.price(100)
+    subscription = box.subscribe(price)
+    assert restricted.prices.retrieve(price.id).id == price.id
+    assert restricted.subscriptions.retrieve(subscription.id).status == "active"
+    with pytest.raises(stripe.PermissionError, match="'rak_plan_write'"):
+        restricted.prices.update(price.id, {"nickname": "x"})
+    with pytest.raises(stripe.PermissionError, match="'rak_customer_read'"):
+        restricted.customers.list()
+    with pytest.raises(stripe.PermissionError, match="'rak_invoice_read'"):
+        restricted.subscriptions.cancel(subscription.id, {"expand": ["latest_invoice"]})
+    assert box.fresh(subscription).status == "active"
+    with pytest.raises(stripe.AuthenticationError):
+        box.client("rk_test_unknown").prices.list()
+    assert box.http.post("/_sandbox/keys", json={"permissions": {"x": "read"}}).status_code == 400
+
+
+def test_every_endpoint_needs_a_permission(box):
+    key = box.control("POST", "keys", permissions={})["key"]
+    for endpoint in ENDPOINTS:
+        path = endpoint.path.pattern.replace("([^/]+)", "x")
+        assert box.http.request(endpoint.method, path, auth=(key, "")).status_code == 403, path
+
+
+def test_events_are_read_from_a_cursor(v1):
+    customer = v1.customers.create({"name": "0"})
+    [cursor] = v1.events.list({"limit": 1}).data
+    for name in "123":
+        v1.customers.update(customer.id, {"name": name})
+    v1.products.create({"name": "Other"})
+    params = {"types": ["customer.updated", "customer.deleted"], "created": {"gte": cursor.created}}
+    found = v1.events.list(params | {"ending_before": cursor.id, "limit": 2}).auto_paging_iter()
+    assert [event.data.previous_attributes["name"] for event in found] == ["0", "1", "2"]
+    with pytest.raises(stripe.InvalidRequestError, match="up to 20"):
+        v1.events.list({"types": ["customer.updated"] * 21})

@@ -78,3 +78,18 @@ def test_a_browser_confirms_with_the_client_secret(box, v1):
     assert answer.json()["status"] == "succeeded"
     assert answer.headers["Access-Control-Allow-Origin"] == "*"
     assert "confirmCardSetup" in box.http.get("/v3/").text
+
+
+def test_confirming_from_a_server_needs_a_return_url(v1):
+    with pytest.raises(stripe.InvalidRequestError, match="return_url"):
+        v1.setup_intents.create({**CARDS_ONLY, "payment_method": "pm_card_visa"})
+
+
+def test_a_new_account_takes_card_numbers_only_from_stripe_js(box, v1):
+    with pytest.raises(stripe.StripeError, match="generally unsafe"):
+        card(v1, "4242424242424242")
+    with pytest.raises(stripe.InvalidRequestError, match="publishable key tokenization"):
+        card(box.client("pk_test_x"), "4242424242424242")
+    form = {"type": "card", "payment_user_agent": "stripe.js", "card[number]": "4242424242424242"}
+    form |= {"card[exp_month]": "1", "card[exp_year]": "2099"}
+    assert box.http.post("/v1/payment_methods", data=form, auth=("pk_test_x", "")).is_success

@@ -96,3 +96,28 @@ def test_nothing_due_can_need_no_card(box, v1, checkout):
     assert box.http.post(opened.url).status_code == 303
     done = result(v1, opened)
     assert (done.payment_status, done.subscription.latest_invoice) == ("no_payment_required", None)
+
+
+def test_a_new_account_has_managed_payments(box, checkout):
+    with pytest.raises(stripe.InvalidRequestError, match=r"managed_payments\[enabled\]=false"):
+        checkout(managed_payments=None)
+    older = box.control("PUT", "account", managed_payments=False)
+    assert older == {"managed_payments": False, "raw_card_numbers": False}
+    assert checkout(managed_payments=None).status == "open"
+
+
+def test_a_total_under_the_minimum_charge_is_refused(checkout):
+    assert (checkout(0).amount_total, checkout(50).amount_total) == (0, 50)
+    with pytest.raises(stripe.InvalidRequestError) as refusal:
+        checkout(49)
+    assert refusal.value.code == "amount_too_small"
+    with pytest.raises(stripe.InvalidRequestError, match="at least 50"):
+        checkout(subscription_data={"billing_cycle_anchor": int(time.time()) + 3600})
+
+
+def test_settling_the_invoice_settles_its_checkout(box, v1, checkout):
+    opened = checkout()
+    box.http.post(opened.url, data={"method": "delayed"})
+    box.control("POST", f"invoices/{result(v1, opened).invoice}/settle", paid=True)
+    assert result(v1, opened).payment_status == "paid"
+    assert box.events(opened.id)[-1] == "checkout.session.async_payment_succeeded"

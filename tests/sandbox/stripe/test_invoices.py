@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 import stripe
 
-from tests.sandbox.stripe.stand_in import eventually
+from tests.sandbox.stripe.stand_in import DAY, eventually
 
 
 def gather(v1, customer, **more):
@@ -85,3 +85,36 @@ def test_lines_are_paged_and_follow_a_deleted_item(box, v1):
     assert v1.invoices.finalize_invoice(draft.id).total == 1100
     assert v1.invoices.void_invoice(draft.id).status == "void"
     assert not v1.invoice_items.list({"customer": customer, "pending": True}).data
+
+
+def test_credit_on_the_balance_pays_first_and_returns_with_a_void(box, v1):
+    customer = box.customer().id
+    v1.customers.balance_transactions.create(customer, {"amount": -300, "currency": "usd"})
+    box.charge(customer, 1000)
+    invoice = v1.invoices.finalize_invoice(gather(v1, customer).id)
+    assert (invoice.amount_due, v1.customers.retrieve(customer).balance) == (700, 0)
+    v1.invoices.void_invoice(invoice.id)
+    history = v1.customers.balance_transactions.list(customer).data
+    assert [each.ending_balance for each in history] == [-300, 0, -300]
+
+
+def test_a_sent_invoice_is_not_charged_and_outlives_its_customer(box, v1):
+    customer = box.customer().id
+    box.charge(customer, 400)
+    with pytest.raises(stripe.InvalidRequestError, match="days_until_due"):
+        gather(v1, customer, collection_method="send_invoice")
+    draft = gather(v1, customer, collection_method="send_invoice", days_until_due=30)
+    sent = v1.invoices.send_invoice(draft.id)
+    assert (sent.status, sent.attempted, sent.due_date) == ("open", False, sent.created + 30 * DAY)
+    v1.customers.delete(customer)
+    assert v1.invoices.list({"customer": customer}).data[0].amount_remaining == 400
+
+
+@pytest.mark.parametrize(("currency", "allowed"), [("kwd", 1230), ("isk", 1200)])
+def test_some_currencies_have_no_smallest_coin(box, currency, allowed):
+    customer = box.customer().id
+    assert box.charge(customer, allowed, currency=currency).amount == allowed
+    with pytest.raises(stripe.InvalidRequestError, match="evenly divisible"):
+        box.charge(customer, allowed + 5, currency=currency)
+    with pytest.raises(stripe.InvalidRequestError, match="evenly divisible"):
+        box.price(allowed + 1, currency=currency)

@@ -98,3 +98,34 @@ def test_a_new_card_pays_what_is_open(box, v1):
     assert act("pay") == 402
     assert act("card", card="5555555555554444") == act("pay") == 303
     assert box.fresh(subscription).status == "active"
+
+
+def test_a_switch_credits_an_unpaid_month_and_reactivates(box, v1):
+    agency, free = box.price(39900), box.price(0)
+    subscription = box.renew(box.subscribe(agency), paid=False)
+    box.control("POST", f"subscriptions/{subscription.id}/give-up", status="unpaid")
+    assert visit(box, subscription, configure(v1, agency, free))("switch", price=free.id) == 303
+    assert box.fresh(subscription).status == "active"
+    assert [(each.status, each.total) for each in box.invoices(subscription)[1:]] == [
+        ("open", 39900),
+        ("paid", -39900),
+    ]
+
+
+def test_several_items_and_sent_invoices_cannot_switch(box, v1):
+    low, high = box.price(4900), box.price(14900)
+    configuration = configure(v1, low, high)
+    two_items = box.subscribe(low, items=[{"price": low.id}, {"price": box.price(500).id}])
+    sent = box.subscribe(low, collection_method="send_invoice", days_until_due=30)
+    for subscription in (two_items, sent):
+        act = visit(box, subscription, configuration)
+        assert (act("switch", price=high.id), act("cancel")) == (400, 303)
+
+
+def test_a_portal_that_can_only_cancel(box, v1):
+    subscription = box.renew(box.subscribe(box.price(4900)), paid=False)
+    features = {"subscription_cancel": {"enabled": True}, "subscription_update": {"enabled": False}}
+    act = visit(box, subscription, v1.billing_portal.configurations.create({"features": features}))
+    assert act("switch", price=box.price(1).id) == act("pay") == 400
+    assert act("card", card="4242424242424242") == 400
+    assert act("cancel") == 303

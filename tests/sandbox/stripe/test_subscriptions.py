@@ -6,10 +6,9 @@ import pytest
 import stripe
 
 from keytoll_sandbox.stripe.subscriptions import periods
-from tests.sandbox.stripe.stand_in import item_of
+from tests.sandbox.stripe.stand_in import FAILING, item_of
 
 PENDING = {"proration_behavior": "always_invoice", "payment_behavior": "pending_if_incomplete"}
-FAILING = "pm_card_chargeCustomerFail"
 
 
 def test_a_short_month_does_not_move_the_anchor():

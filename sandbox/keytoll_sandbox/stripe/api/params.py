@@ -65,7 +65,7 @@ def _hash(form: Json, typed: type, prefix: str) -> Json:
                 param=full(name),
             )
     for name, (_, required) in fields.items():
-        if required and form.get(name, "") == "":
+        if required and not form.get(name):
             raise missing_param(full(name))
     return {name: _convert(value, fields[name][0], full(name)) for name, value in form.items()}
 

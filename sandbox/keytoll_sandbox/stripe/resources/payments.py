@@ -74,6 +74,7 @@ def create_refund(account: Account, params: Json) -> Json:
         reason=None,
         status="succeeded",
     )
+    del refund["livemode"]  # Stripe's refunds have no such field.
     account.save(assign(refund, params, "reason"), "refund.created")
     charge.update(amount_refunded=charge["amount_refunded"] + amount, refunded=amount == left)
     account.update(charge, "charge.refunded")
