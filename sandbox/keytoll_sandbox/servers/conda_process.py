@@ -63,15 +63,19 @@ async def download(channel: str, spec: str, prefix: Path, cache: Path) -> None:
     progress.show(total_bytes)
 
 
-def main(spec: str, prefix: str, cache: str) -> None:
+def main(spec: str, prefix: str, cache: str) -> int:
     try:
         asyncio.run(download(os.environ["CHANNEL"], spec, Path(prefix), Path(cache)))
     except SolverError as error:
-        sys.exit(f"It has no build for this machine.\n{error}")
+        print(f"It has no build for this machine.\n{error}", flush=True)
+        return 1
     except Exception as error:  # Rattler's errors have no common base.
         cause = re.sub(r"://[^/@\s]+@", "://", str(error).strip())  # without a mirror's password
-        sys.exit(f"{cause}\n{NETWORK_ADVICE}")
+        print(f"{cause}\n{NETWORK_ADVICE}", flush=True)
+        return 1
+    return 0
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    # Skips Python's shutdown, which can crash while rattler's threads still hold Python objects.
+    os._exit(main(*sys.argv[1:]))
