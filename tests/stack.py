@@ -192,14 +192,15 @@ class Stack:
         url = f"{self.info['stripe']}/_sandbox/webhooks"
         self.http.put(url, json={"mode": mode}).raise_for_status()
         if mode == "drop":
-            self._wait_for_earlier_events(url)
+            self.wait_for_stripe_events()
         try:
             yield
         finally:
             self.http.put(url, json={"mode": "normal"})
 
-    def _wait_for_earlier_events(self, url):
+    def wait_for_stripe_events(self):
         """One that is still under way would make billing look at what happens next."""
+        url = f"{self.info['stripe']}/_sandbox/webhooks"
         events, quiet = self.mongo.keytoll_billing.stripe_events, []
 
         def settled():

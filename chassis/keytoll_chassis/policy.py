@@ -92,6 +92,7 @@ class Billing(Table):
 class Checkout(Table):
     min_seconds: Floor = 2.5
     lifetime_seconds: int = Field(23 * 3600, ge=1, le=24 * 3600)
+    keep_unpaid_seconds: Seconds = 24 * 3600
 
 
 class SignIn(Table):

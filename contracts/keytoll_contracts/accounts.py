@@ -69,6 +69,18 @@ class ReserveAccount(Request[Reservation]):
     email: str
 
 
+class FoundAccounts(Model):
+    accounts: list[AccountView]
+
+
+class FindAccounts(Request[FoundAccounts]):
+    """Tell billing what accounts holds of these. An unknown id is left out of the reply."""
+
+    TYPE = "accounts.find_accounts.v1"
+    LANE = "upkeep"
+    account_ids: list[str] = Field(max_length=500)
+
+
 class AppliedSubscription(Model):
     grants: Grants
 

@@ -114,6 +114,11 @@ class ChangeTier(Request[TierChange]):
     tier: str
 
 
+class FreeRenewal(Model):
+    subscription_id: str
+    period_end: Time | None = Field(None, description="The new period's, if the event tells it.")
+
+
 class TakeStripeEvent(Command):
     """Look at what a signed Stripe event points to. Only its ids are taken."""
 
@@ -122,6 +127,30 @@ class TakeStripeEvent(Command):
     event_type: str
     object_id: str | None = None
     customer_id: str | None = Field(None, description="Stripe's id of the customer.")
+    free_renewal: FreeRenewal | None = Field(
+        None, description="The event only tells that a subscription renewed for nothing."
+    )
+
+
+class ReviewCustomer(Command):
+    """Decide again: an operator has changed the account, or its owner has disowned a signup."""
+
+    TYPE = "billing.review_customer.v1"
+    LANE = "upkeep"
+    account_id: str
+
+
+class Forgotten(Model):
+    forgotten: bool = Field(description="False if they have paid, or may yet.")
+
+
+class ForgetUnpaid(Request[Forgotten]):
+    """Delete the records and the Stripe customer of someone who never paid."""
+
+    TYPE = "billing.forget_unpaid.v1"
+    LANE = "upkeep"
+    SLOW = True
+    account_id: str
 
 
 class CatchUpUsage(Request[Done]):
@@ -169,7 +198,7 @@ class ReconciledPage(Model):
 
 
 class Reconcile(Request[ReconciledPage]):
-    """Compare one page of Stripe's subscriptions with what is stored, and repair what differs."""
+    """Do one page of comparing Stripe, billing and accounts, and repair what differs."""
 
     TYPE = "billing.reconcile.v1"
     SLOW = True

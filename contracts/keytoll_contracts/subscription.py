@@ -7,6 +7,7 @@ from pydantic import Field
 from keytoll_contracts.access import PlanChanges
 from keytoll_contracts.base import Micros, Model, Time
 
+SubscriptionStatus = Literal["active", "past_due", "unpaid", "cancelled"]
 Interval = Literal["day", "week", "month", "year"]
 
 
@@ -22,7 +23,7 @@ class Subscription(Model):
     version: int = Field(description="Grows with each change for this account.")
     subscription_id: str
     tier: str
-    status: Literal["active", "past_due", "unpaid", "cancelled"]
+    status: SubscriptionStatus
     price_micros: Micros | None = Field(None, description="Its price, which may be an older one.")
     origin: Origin = Origin()
     started_at: Time

@@ -5,11 +5,14 @@ import secrets
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from datetime import UTC, datetime
 
 import httpx
 import stripe
 
-from keytoll_contracts.billing import Reconcile, SettleOverage
+from keytoll_contracts.billing import CatchUpUsage, Reconcile, SettleOverage
+from keytoll_contracts.gateway import AccountTallies, Tally, UsageCounted
+from keytoll_contracts.operator_notices import ListOperatorNotices, MarkNoticeDone
 from tests.customers import signed_up_by_card
 from tests.dead_letters import dead_letters, errors_of
 from tests.waiting import wait_for
@@ -148,6 +151,67 @@ def reconcile(stack):
     pages = _pages(stack, Reconcile)
     repaired = [finding for page in pages for finding in page.repaired]
     return repaired, [finding for page in pages for finding in page.problems]
+
+
+def notices(stack, account_id=None):
+    """The open ones."""
+    return stack.ask(ListOperatorNotices(account_id=account_id, limit=500)).notices
+
+
+def notice_kinds(customer):
+    return sorted(notice.kind for notice in notices(customer.stack, customer.id))
+
+
+def wait_notice(customer, kind):
+    def found():
+        return [each for each in notices(customer.stack, customer.id) if each.kind == kind]
+
+    return wait_for(found, what=f"a notice of {kind}")[0]
+
+
+def mark_done(stack, notice):
+    return stack.ask(MarkNoticeDone(notice_id=notice.id, operator="a test"))
+
+
+def in_stripe(customer, **changes):
+    """What a seller does to the newest subscription in Stripe's dashboard."""
+    return customer.stack.stripe.subscriptions.update(customer.subscriptions[0].id, changes)
+
+
+def item_of(customer):
+    return customer.subscriptions[0]["items"].data[0]
+
+
+def hand_made_price(stack, amount=7700, interval="month"):
+    terms = {"currency": "usd", "unit_amount": amount, "recurring": {"interval": interval}}
+    return stack.stripe.prices.create({**terms, "product_data": {"name": "By hand"}}).id
+
+
+def ask_for(customer, tier):
+    return customer.stack.client(customer.key).post("/v1/account/tier", json={"tier": tier})
+
+
+def wait_stored(customer, **expected):
+    def reached():
+        subscription = stored(customer)["subscription"]
+        assert {name: subscription[name] for name in expected} == expected
+        return True
+
+    wait_for(reached)
+
+
+def usage(customer, counted, day=None, returned=0, life="earlier"):
+    """Calls at 4 cents, as the gate reports them."""
+    day = day or datetime.now(UTC).date()
+    tally = Tally(
+        life=life, day=day, kind="overage", price_micros=40_000, counted=counted, returned=returned
+    )
+    return UsageCounted(accounts=[AccountTallies(account_id=customer.id, tallies=[tally])])
+
+
+def report(customer, *counts, **details):
+    customer.stack.on_bus(lambda bus: bus.send(usage(customer, *counts, **details)))
+    customer.stack.ask(CatchUpUsage())
 
 
 def stripe_calls(stack, after=0):

@@ -4,7 +4,6 @@ import pytest
 
 from tests.billing.subscribers import (
     at_once,
-    cancel_now,
     change_tier,
     deliver,
     event,
@@ -13,11 +12,12 @@ from tests.billing.subscribers import (
     in_portal,
     invoices,
     last_call,
+    notice_kinds,
+    notices,
     on_tier,
     other_products_price,
     price_of,
     reconcile,
-    standing,
     stored,
     stripe_calls,
     take_dead_letters,
@@ -117,12 +117,11 @@ def test_two_live_subscriptions_give_the_better_tier_and_tell_the_operator(stack
     wait_standing(customer, "pro", "active")
     (problem,) = [each for each in reconcile(stack)[1] if each.account_id == customer.id]
     assert second.id in problem.detail
-    logged = [line for line in stack.logs("billing").splitlines() if "pays twice" in line]
-    assert customer.id in logged[-1]
+    assert notice_kinds(customer) == ["double_subscription"]
 
     stack.stripe.subscriptions.cancel(second.id)
     wait_standing(customer, "builder", "active")
-    assert stored(customer)["problem"] is None
+    assert notice_kinds(customer) == []
 
 
 def test_a_new_address_in_stripe_changes_nothing(stack):
@@ -157,27 +156,18 @@ def test_the_sellers_other_products_are_ignored_quietly(stack):
     assert [take_dead_letters(stack, payer) for payer in payers] == [[], []]
 
 
-def test_a_price_of_no_tier_is_dead_lettered_with_the_reason(stack):
-    customer, price = on_tier(stack, "builder"), other_products_price(stack)
-    subscription = customer.subscriptions[0]
-    item = {"id": subscription["items"].data[0].id, "price": price}
-    stack.stripe.subscriptions.update(subscription.id, {"items": [item]})
-    errors = wait_for(lambda: take_dead_letters(stack, customer.stripe_id))
-    assert price in errors[0] and "stripe_prices" in errors[0]
-    assert standing(customer) == ("builder", "active")
-    cancel_now(customer)
-    wait_standing(customer, "builder", "cancelled")
-    take_dead_letters(stack, customer.stripe_id)
+def test_a_stranger_on_a_keytoll_price_is_a_notice_until_that_ends(stack):
+    def about_stranger():
+        return [each for each in notices(stack) if each.stripe_customer_id == stranger]
 
-
-def test_a_stranger_on_a_keytoll_price_is_dead_lettered_and_reported(stack):
     stranger = stack.stripe.customers.create({}).id
     made = stack.stripe.subscriptions.create(
         {"customer": stranger, "items": [{"price": price_of(stack, "free")}]}
     )
-    assert "no account" in wait_for(lambda: take_dead_letters(stack, stranger))[0]
+    assert "no account" in wait_for(about_stranger)[0].detail
     assert stranger in {each.stripe_customer_id for each in reconcile(stack)[1]}
     stack.stripe.subscriptions.cancel(made.id)
+    wait_for(lambda: not about_stranger())
 
 
 @pytest.mark.parametrize(
@@ -204,9 +194,13 @@ def test_an_outage_answers_503_and_an_event_outlasts_it(stack):
     customer = on_tier(stack, "builder")
     in_portal(customer, action="cancel")
     wait_for(lambda: stored(customer)["subscription"]["cancel_at"])
-    with stack.fault("stripe", status=500, method="GET", path="/v1/subscriptions", count=9):
+    outage = {"status": 500, "method": "GET", "path": "/v1/subscriptions"}
+    with stack.fault("stripe", **outage):
         answer = customer.api.post("/v1/account/tier", json={"tier": "pro"})
         assert_problem(answer, 503, "service_unavailable")
         assert gates_tier(customer) == "builder"
+        start = last_call(stack)
         stack.stripe.subscriptions.cancel(stored(customer)["subscription"]["subscription_id"])
-        wait_standing(customer, "builder", "cancelled")
+        # More failures than one delivery's tries, so the event has gone back to its queue.
+        wait_for(lambda: sum(call["status"] == 500 for call in stripe_calls(stack, start)) > 4)
+    wait_standing(customer, "builder", "cancelled")

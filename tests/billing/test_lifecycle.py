@@ -19,6 +19,7 @@ from tests.billing.subscribers import (
     standing,
     stored,
     wait_standing,
+    wait_stored,
 )
 from tests.customers import (
     assert_problem,
@@ -30,15 +31,6 @@ from tests.customers import (
     wait_completed,
 )
 from tests.waiting import wait_for
-
-
-def wait_stored(customer, **expected):
-    def reached():
-        subscription = stored(customer)["subscription"]
-        assert {name: subscription[name] for name in expected} == expected
-        return True
-
-    wait_for(reached)
 
 
 def test_a_whole_life_under_chaos_mails_each_turn_once(stack):

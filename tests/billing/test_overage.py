@@ -8,7 +8,6 @@ import pytest
 from keytoll_chassis.bus import wrap
 from keytoll_chassis.errors import Refused
 from keytoll_contracts.billing import CatchUpUsage, SettleOverage
-from keytoll_contracts.gateway import AccountTallies, Tally, UsageCounted
 from keytoll_contracts.support import SetAccount
 from tests.billing import subscribers
 from tests.billing.subscribers import (
@@ -21,13 +20,17 @@ from tests.billing.subscribers import (
     finish_renewal,
     in_portal,
     invoices,
+    notice_kinds,
     overage_items,
     reconcile,
     renew,
+    report,
     settle,
     start_renewal,
     stored,
+    usage,
     use,
+    wait_notice,
     wait_standing,
 )
 from tests.customers import assert_problem, made_by_operator, paid_by_checkout, pay
@@ -42,19 +45,6 @@ def on_tier(stack, tier):
     customer = subscribers.on_tier(stack, tier)
     wait_for(lambda: stored(customer).get("billed_period"))
     return customer
-
-
-def usage(customer, counted, day=TODAY, returned=0, life="earlier"):
-    """Calls at 4 cents, as the gate reports them."""
-    tally = Tally(
-        life=life, day=day, kind="overage", price_micros=40_000, counted=counted, returned=returned
-    )
-    return UsageCounted(accounts=[AccountTallies(account_id=customer.id, tallies=[tally])])
-
-
-def report(customer, *counts, **details):
-    customer.stack.on_bus(lambda bus: bus.send(usage(customer, *counts, **details)))
-    customer.stack.ask(CatchUpUsage())
 
 
 def renew_and_wait(customer):
@@ -234,9 +224,14 @@ def test_overage_with_no_stripe_customer_is_reported_and_never_billed(stack):
     body = {"email": customer.email, "tier": "tiny"}
     pay(stack, customer.api.post("/auth/checkout", json=body).json()["checkout_url"])
     wait_for(lambda: stored(customer).get("billed_period"))
+    wait_standing(customer, "tiny", "active")
     use(customer, 1)
     renew_and_wait(customer)
     assert billed(customer) == [4]
+    assert (notice_kinds(customer), wait_notice(customer, "overage_waived").micros) == (
+        ["overage_waived"],
+        800_000,
+    )
 
 
 def test_an_operators_tier_with_no_subscription_is_invoiced_once_a_month(stack):

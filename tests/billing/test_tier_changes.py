@@ -5,6 +5,7 @@ from datetime import datetime
 from tests.billing.subscribers import (
     FAILS_WHEN_CHARGED,
     GOOD_CARD,
+    ask_for,
     at_once,
     cancel_now,
     change_tier,
@@ -19,10 +20,6 @@ from tests.billing.subscribers import (
 )
 from tests.customers import assert_problem, made_by_operator, paid_by_checkout
 from tests.waiting import wait_for
-
-
-def ask_for(customer, tier):
-    return customer.stack.client(customer.key).post("/v1/account/tier", json={"tier": tier})
 
 
 def test_an_upgrade_is_charged_and_in_force_when_it_is_answered(stack):

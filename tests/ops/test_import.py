@@ -7,9 +7,14 @@ import secrets
 import pytest
 
 from keytoll_contracts.support import ShowAccount
-from tests.billing.subscribers import other_products_price, price_of
-from tests.customers import made_by_operator, new_card, new_email, signed_up_by_card
-from tests.ops.failures import wait_stored
+from tests.billing.subscribers import hand_made_price, notices, other_products_price, price_of
+from tests.customers import (
+    made_by_operator,
+    new_card,
+    new_email,
+    signed_up_by_card,
+    start_checkout,
+)
 from tests.waiting import wait_for
 
 HEADER = "email,tier,api_key,key_sha256,name,stripe_customer_id"
@@ -119,8 +124,10 @@ def test_an_account_with_a_stripe_customer_follows_stripe(stack, keytoll, sheet)
 
     wait_for(lambda: standing(paying) == ("agency", "active"), 40)
     wait_for(lambda: status(stack, keys[lapsed.id]) == status(stack, keys[deleted.id]) == 402)
-    (letter,) = wait_stored(stack, {"mentions": unlisted.id, "queue": "keytoll.billing.imports"})
-    assert price in letter["error"] and "stripe_prices" in letter["error"]
+    (notice,) = notices(
+        stack, stack.ask(ShowAccount(account=unlisted.email)).account.grant.account_id
+    )
+    assert price in notice.detail and "stripe_prices" in notice.detail
     assert status(stack, keys[unlisted.id]) == status(stack, keys[paying.id]) == 200
     assert [stack.mails(each.email) for each in (paying, lapsed, deleted)] == [[]] * 3
     assert keytoll.json("keys", "import", sheet(*rows))["customers_to_link"] == 0
@@ -128,3 +135,32 @@ def test_an_account_with_a_stripe_customer_follows_stripe(stack, keytoll, sheet)
     (subscription,) = stack.stripe.subscriptions.list({"customer": paying.id}).data
     stack.stripe.subscriptions.cancel(subscription.id)
     wait_for(lambda: status(stack, keys[paying.id]) == 402)
+
+
+def test_a_live_subscription_on_another_price_is_served_on_the_files_tier(stack, keytoll, sheet):
+    customer, key = payer(stack, price_of(stack, "agency")), new_key()
+    (ended,) = stack.stripe.subscriptions.list({"customer": customer.id}).data
+    stack.stripe.subscriptions.cancel(ended.id)
+    terms = {
+        "items": [{"price": hand_made_price(stack)}],
+        "default_payment_method": ended.default_payment_method,
+    }
+    live = stack.stripe.subscriptions.create({"customer": customer.id, **terms})
+    keytoll("keys", "import", sheet((customer.email, "pro", key, "", "", customer.id)))
+
+    def account():
+        return stack.ask(ShowAccount(account=customer.email)).account
+
+    assert wait_for(lambda: account().subscription).subscription_id == live.id
+    assert (account().grant.tier, status(stack, key)) == ("pro", 200)
+    assert [each.kind for each in notices(stack, account().grant.account_id)] == ["unknown_price"]
+    stack.stripe.subscriptions.cancel(live.id)
+    wait_for(lambda: status(stack, key) == 402)
+
+
+def test_an_import_expires_the_addresss_checkout_link(stack, keytoll, sheet):
+    customer = payer(stack)
+    checkout, link = start_checkout(stack, customer.email)
+    keytoll("keys", "import", sheet((customer.email, "pro", new_key(), "", "", customer.id)))
+    wait_for(lambda: stack.client().get(checkout["poll_url"]).json()["status"] == "expired")
+    assert stack.http.post(link, data={"card": "4242424242424242"}).status_code == 400

@@ -6,9 +6,9 @@ from urllib.parse import urlsplit
 
 import httpx
 
+from keytoll_billing.checkout.turnstile import Turnstile
 from keytoll_billing.stripe_api import Connection, Rejected
 from keytoll_billing.stripe_api.setup import Setup
-from keytoll_billing.turnstile import Turnstile
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.settings import Settings

@@ -1,6 +1,6 @@
 """An account: its one id, its owner's view of it, and changes to what it may do."""
 
-from keytoll_accounts import audit, callers, keyring, proration, standing
+from keytoll_accounts import audit, callers, keyring, proration, standing, unpaid
 from keytoll_accounts.app import App
 from keytoll_accounts.callers import STRIPE, Actor
 from keytoll_accounts.records import Account
@@ -12,17 +12,23 @@ from keytoll_contracts.access import Grants, Limits
 from keytoll_contracts.accounts import (
     AccountOpened,
     ChangedAccount,
+    FindAccounts,
+    FoundAccounts,
     Identify,
     Identity,
     Reservation,
     ReserveAccount,
     SetSpendCap,
 )
+from keytoll_contracts.billing import ReviewCustomer
 from keytoll_contracts.keys import GrantsChanged
 
 
 async def reserve_id(app: App, email: str) -> str:
-    fresh = {"$setOnInsert": {"account_id": clock.new_id("acct")}}
+    fresh = {
+        "$setOnInsert": {"account_id": clock.new_id("acct")},
+        "$max": {"expires_at": unpaid.kept_until(app)},
+    }
     address = await app.addresses.modify({"_id": email}, fresh, upsert=True)
     assert address
     return address.account_id
@@ -54,12 +60,18 @@ async def save(app: App, account: Account, *, keep_own_limits: bool = False) -> 
         )
         if not keep_own_limits:
             await end_own_limits(app, account, standing.tier_of(before), STRIPE)
+        if _what_billing_follows(before) != _what_billing_follows(account):
+            app.store.emit(ReviewCustomer(account_id=account.id))
     account.version += 1
     account.last_plan = app.plans.known(standing.tier_of(account)) or account.last_plan
     await app.accounts.save(account)
     grants = grants_of(app, account)
     app.store.emit(GrantsChanged(grants=grants))
     return ChangedAccount(account=standing.account_view(account, app.plans), grants=grants)
+
+
+def _what_billing_follows(account: Account) -> tuple[object, ...]:
+    return account.assignment, account.suspended, account.signup_disowned_at
 
 
 async def note_opened(app: App, account: Account, actor: Actor) -> None:
@@ -73,6 +85,12 @@ async def reserve_account(app: App, request: ReserveAccount) -> Reservation:
     account_id = await reserve_id(app, request.email)
     account = await app.accounts.get(account_id)
     return Reservation(account_id=account_id, status=account and standing.status_of(account))
+
+
+@handler
+async def find_accounts(app: App, request: FindAccounts) -> FoundAccounts:
+    found = await app.accounts.find({"_id": {"$in": request.account_ids}})
+    return FoundAccounts(accounts=[standing.account_view(each, app.plans) for each in found])
 
 
 @handler

@@ -9,6 +9,7 @@ class App:
     def __init__(self, chassis: Chassis) -> None:
         self.config = chassis.config
         self.plans = Plans(chassis.config)
+        self.bus = chassis.bus
         self.sealer = chassis.sealer
         self.peppers = chassis.settings.peppers
         self.store = store = chassis.store

@@ -17,8 +17,10 @@ class Address(Record):
     """Its id is an address. It is written before anyone pays, so that one account results."""
 
     COLLECTION = "addresses"
+    INDEXES = (IndexModel("expires_at"),)
 
     account_id: str
+    expires_at: datetime | None = None  # it is forgotten then, unless it has an account
 
 
 class Plan(BaseModel):

@@ -19,6 +19,7 @@ from keytoll_accounts import (
     sign_in,
     subscriptions,
     support,
+    unpaid,
     usage,
 )
 from keytoll_accounts.app import App
@@ -33,6 +34,8 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
     for_operators = (directory, erasure, imports, support)
     load_removed_tiers = partial(app.plans.load_removed, app.tier_plans)
 
+    forget_seconds = min(60, chassis.config.checkout.keep_unpaid_seconds)
+
     async def prepare() -> None:
         await app.plans.store(app.tier_plans)
         await load_removed_tiers()
@@ -41,6 +44,11 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
         app,
         (*modules, *for_operators),
         replay_guard=partial(callers.guard_replay, app),
-        jobs=[partial(jobs.every, plans.RELOAD_SECONDS, load_removed_tiers, "load removed tiers")],
+        jobs=[
+            partial(jobs.every, plans.RELOAD_SECONDS, load_removed_tiers, "load removed tiers"),
+            partial(
+                jobs.every, forget_seconds, partial(unpaid.forget_expired, app), "forget unpaid"
+            ),
+        ],
         prepare=prepare,
     )

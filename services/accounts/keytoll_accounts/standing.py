@@ -5,25 +5,26 @@ from datetime import datetime
 from keytoll_accounts import proration
 from keytoll_accounts.plans import Plans
 from keytoll_accounts.records import NEVER, Account, Key, Plan
+from keytoll_catalog.access import Access, access_of
 from keytoll_chassis import clock
 from keytoll_contracts.access import AccountGrant, KeyGrant, Limits, PlanChanges, Status
 from keytoll_contracts.accounts import AccountView
 from keytoll_contracts.keys import KeyView
 
 
+def _access(account: Account) -> Access:
+    assigned = account.assignment.tier if account.assignment else None
+    access = access_of(account.subscription, assigned, account.suspended)
+    assert access, "An account is opened with a subscription or an assigned tier."
+    return access
+
+
 def tier_of(account: Account) -> str:
-    source = account.assignment or account.subscription
-    assert source, "An account is opened with a subscription or an assigned tier."
-    return source.tier
+    return _access(account).tier
 
 
 def status_of(account: Account) -> Status:
-    """A suspension outranks an operator's tier, which outranks Stripe."""
-    if account.suspended:
-        return "suspended"
-    if account.assignment or account.subscription is None:
-        return "active"
-    return account.subscription.status
+    return _access(account).status
 
 
 def plan_changes_of(account: Account) -> PlanChanges:

@@ -111,6 +111,8 @@ async def _start(app: App, account: Account, paid: Subscription, returning: bool
         return  # an imported customer, who has bought nothing new
     revoked = []
     if via == "emailed_checkout":
+        if account.signup and not account.proven:
+            account.signup_disowned_at = paid.started_at
         account.proven = True
         revoked = await keyring.unproven_keys(app, account)
         await keyring.revoke(app, account, STRIPE, *revoked)

@@ -54,18 +54,28 @@ class NoticeRepository:
     async def page(
         self, done: bool, after: str | None, limit: int, account_id: str | None = None
     ) -> list[StoredNotice]:
-        query = {"done": done, "_id": {"$gt": after or ""}}
+        query: dict[str, object] = {"done": done, "_id": {"$gt": after or ""}}
         if account_id:
             query["account_id"] = account_id
         return await self._records.find(query, [("_id", 1)], limit)
 
     async def count_open(self) -> dict[str, int]:
         """By kind."""
-        stages = [{"$match": {"done": False}}, {"$sortByCount": "$kind"}]
+        stages: list[dict[str, object]] = [{"$match": {"done": False}}, {"$sortByCount": "$kind"}]
         return {each["_id"]: each["count"] for each in await self._records.aggregate(stages)}
 
     async def save(self, notice: StoredNotice) -> None:
         await self._records.save(notice)
+
+    async def reword(self, notice_id: str, detail: str, micros: int | None) -> None:
+        change = {"$set": {"detail": detail, "micros": micros}}
+        await self._records.update({"_id": notice_id, "done": False}, change)
+
+    async def delete_causes(self, causes: Many[str]) -> None:
+        await self._records.delete({"cause": {"$in": list(causes)}})
+
+    async def delete_of_account(self, account_id: str) -> None:
+        await self._records.delete({"account_id": account_id})
 
     async def delete(self, notice_ids: Many[str]) -> None:
         if notice_ids:

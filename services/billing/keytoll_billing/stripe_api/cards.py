@@ -1,10 +1,14 @@
 """Stripe's PaymentMethods, and the SetupIntents that verify them."""
 
 import stripe
+import structlog
 
-from keytoll_billing.facts import Card
-from keytoll_billing.stripe_api import marks
-from keytoll_billing.stripe_api.connection import Connection, Declined, Rejected
+from keytoll_billing.stripe_api import metadata
+from keytoll_billing.stripe_api.connection import PAGE, Connection, Declined, Rejected
+from keytoll_billing.stripe_api.models import Card
+from keytoll_billing.stripe_api.values import moment, optional_id
+
+log = structlog.get_logger()
 
 _NEEDS_HOLDER = (
     "The card needs its holder to authenticate. Use another card, or subscribe through checkout."
@@ -19,18 +23,20 @@ class Cards:
 
     async def get(self, card_id: str) -> Card | None:
         try:
-            return _card(await self._stripe.read(lambda: self._methods.retrieve_async(card_id)))
-        except Rejected:
-            return None
+            return _card(await self._stripe.call(lambda: self._methods.retrieve_async(card_id)))
+        except Rejected as rejected:
+            if rejected.missing:
+                return None
+            raise
 
-    async def verify(self, card_id: str) -> None:
+    async def verify(self, card_id: str, return_url: str) -> None:
         """With no customer, so that a card that fails leaves nothing on anyone."""
         intent = await self._stripe.write(
             lambda options: self._intents.create_async(
                 {
                     "payment_method": card_id,
                     "confirm": True,
-                    "return_url": "https://stripe.com/",  # required, but a card never redirects
+                    "return_url": return_url,
                     "usage": "off_session",
                     "allowed_payment_method_types": ["card"],
                 },
@@ -38,6 +44,7 @@ class Cards:
             )
         )
         if intent.status != "succeeded":
+            log.info("a card was not verified", status=intent.status)
             raise Declined(_NEEDS_HOLDER if intent.status == "requires_action" else None)
 
     async def start_setup(self) -> tuple[str, str]:
@@ -47,7 +54,7 @@ class Cards:
                 {
                     "usage": "off_session",
                     "allowed_payment_method_types": ["card"],
-                    "metadata": {marks.OURS: "signup"},
+                    "metadata": {metadata.OURS: "signup"},
                 },
                 options,
             )
@@ -58,12 +65,14 @@ class Cards:
     async def verified_by(self, intent_id: str) -> Card | None:
         """None unless `start_setup` made the intent."""
         try:
-            intent = await self._stripe.read(
+            intent = await self._stripe.call(
                 lambda: self._intents.retrieve_async(intent_id, {"expand": ["payment_method"]})
             )
-        except Rejected:
-            return None
-        if not marks.read(intent, marks.OURS):
+        except Rejected as rejected:
+            if rejected.missing:
+                return None
+            raise
+        if not metadata.read(intent, metadata.OURS):
             return None
         method = intent.payment_method
         if intent.status != "succeeded" or not isinstance(method, stripe.PaymentMethod):
@@ -75,8 +84,18 @@ class Cards:
             lambda options: self._methods.attach_async(card_id, {"customer": customer_id}, options)
         )
 
+    async def of_customer(self, customer_id: str) -> list[Card]:
+        """Newest first."""
+        saved = self._stripe.v1.customers.payment_methods
+        found = await self._stripe.read_all(lambda: saved.list_async(customer_id, {"limit": PAGE}))
+        return [_card(method) for method in found]
+
+    async def detach(self, card_id: str) -> None:
+        await self._stripe.write(lambda options: self._methods.detach_async(card_id, None, options))
+
 
 def _card(method: stripe.PaymentMethod) -> Card:
-    fingerprint = method.card.fingerprint if method.type == "card" and method.card else None
-    holder = method.customer if isinstance(method.customer, str) else None
-    return Card(method.id, fingerprint, holder)
+    fingerprint = None
+    if method.type == "card" and method.card:
+        fingerprint = method.card.fingerprint
+    return Card(method.id, fingerprint, optional_id(method.customer), moment(method.created))

@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import re
 import time
 import uuid
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
@@ -35,9 +36,14 @@ class StripeDown(Unavailable):
         self.answered = answered
 
 
+class Misconfigured(Unavailable):
+    """The seller's key or Stripe account lacks something. The text says what to do."""
+
+
 class Declined(Refused):
-    def __init__(self, message: str | None = None) -> None:
+    def __init__(self, message: str | None = None, needs_holder: bool = False) -> None:
         super().__init__("card_declined", message)
+        self.needs_holder = needs_holder
 
 
 class Rejected(Exception):
@@ -45,6 +51,8 @@ class Rejected(Exception):
 
     def __init__(self, error: stripe.InvalidRequestError) -> None:
         super().__init__(f"Stripe refused: {error.user_message}")
+        self.code = error.code or ""
+        self.param = error.param
         self.missing = error.code == "resource_missing" or error.http_status == 404
 
 
@@ -78,27 +86,32 @@ class Connection:
         finally:
             _interval.reset(token)
 
-    async def read(self, call: Callable[[], Awaitable[T]]) -> T:
+    async def call(self, call: Callable[[], Awaitable[T]]) -> T:
+        """For a call that is safe to repeat with no idempotency key: a read or a deletion."""
         for pause in (*_PAUSES, None):
             await self._wait_turn()
             try:
                 return await self._try(call)
             except StripeDown as down:
                 left = context.seconds_left()
-                if pause is None or not _may_pass(down) or (left is not None and left < 2 * pause):
+                if (
+                    pause is None
+                    or not _is_transient(down)
+                    or (left is not None and left < 2 * pause)
+                ):
                     raise
                 await asyncio.sleep(random.uniform(pause, 1.5 * pause))
         raise AssertionError("The last try returns or raises.")
 
     async def write(self, call: Callable[[Options], Awaitable[T]], key: str | None = None) -> T:
         options: Options = {"idempotency_key": f"keytoll-{key or uuid.uuid4()}"}
-        return await self.read(lambda: call(options))
+        return await self.call(lambda: call(options))
 
     async def read_all(self, call: Callable[[], Awaitable[stripe.ListObject[Obj]]]) -> list[Obj]:
-        page = await self.read(call)
+        page = await self.call(call)
         found = list(page.data)
         while page.has_more:
-            page = await self.read(page.next_page_async)
+            page = await self.call(page.next_page_async)
             found += page.data
         return found
 
@@ -121,16 +134,21 @@ class Connection:
             outcome = "ok"
             return result
         except stripe.CardError as error:
-            raise Declined from error
+            raise Declined(needs_holder=_needs_holder(error)) from error
         except stripe.InvalidRequestError as error:
             raise Rejected(error) from error
         except (TimeoutError, stripe.APIConnectionError) as error:
             outcome = "unanswered"
             raise StripeDown("no answer.", answered=False) from error
-        except (stripe.AuthenticationError, stripe.PermissionError) as error:
-            # Stripe's text quotes a part of the key.
-            cause = "KEYTOLL_STRIPE_SECRET_KEY is wrong, or lacks a permission."
-            raise StripeDown(cause, answered=True) from error
+        except stripe.AuthenticationError:
+            # Stripe's text is left out, here and below, as it quotes a part of the key.
+            raise Misconfigured("Stripe: KEYTOLL_STRIPE_SECRET_KEY is wrong.") from None
+        except stripe.PermissionError as error:
+            lacking = ", ".join(re.findall(r"\brak_\w+", error.user_message or ""))
+            raise Misconfigured(
+                f"Stripe: KEYTOLL_STRIPE_SECRET_KEY lacks the permission {lacking or 'for a call'}."
+                " Grant it to the restricted key in Stripe's dashboard."
+            ) from None
         except stripe.StripeError as error:
             outcome = "failed"
             # These come before Stripe looks at the key, or while its first call still runs.
@@ -141,7 +159,12 @@ class Connection:
             _CALLS.labels(outcome).inc()
 
 
-def _may_pass(down: StripeDown) -> bool:
+def _needs_holder(error: stripe.CardError) -> bool:
+    codes = (error.code or "", getattr(error.error, "decline_code", None) or "")
+    return "authentication_required" in codes or codes[0].endswith("_requires_action")
+
+
+def _is_transient(down: StripeDown) -> bool:
     error = down.__cause__
     if not isinstance(error, stripe.StripeError) or error.http_status is None:
         return True

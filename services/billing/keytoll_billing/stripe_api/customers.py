@@ -1,47 +1,60 @@
-"""Stripe's customers, and their way into the billing portal."""
+"""Stripe's customers."""
 
 import stripe
 
-from keytoll_billing.stripe_api import marks
-from keytoll_billing.stripe_api.connection import PAGE, Connection, Rejected
-from keytoll_chassis.errors import Unavailable
+from keytoll_billing.stripe_api import metadata
+from keytoll_billing.stripe_api.connection import PAGE, Connection, Misconfigured, Rejected
 
 
 class Customers:
     def __init__(self, connection: Connection) -> None:
         self._stripe = connection
         self._customers = connection.v1.customers
-        self._portal = connection.v1.billing_portal
 
-    async def find(self, account_id: str, email: str) -> str | None:
-        """By the list, as Stripe's search lags. A customer of another product is no match."""
+    async def made_for(self, email: str) -> dict[str, str]:
+        """The customers that Keytoll made for this email address, each with its account's id.
+
+        It uses the list, as Stripe's search lags.
+        """
         found = await self._stripe.read_all(
             lambda: self._customers.list_async({"email": email, "limit": PAGE})
         )
-        return next((c.id for c in found if marks.read(c, marks.ACCOUNT) == account_id), None)
+        accounts = {customer.id: metadata.read(customer, metadata.ACCOUNT) for customer in found}
+        return {stripe_id: account for stripe_id, account in accounts.items() if account}
 
     async def create(self, account_id: str, email: str) -> str:
         customer = await self._stripe.write(
             lambda options: self._customers.create_async(
-                {"email": email, "metadata": {marks.ACCOUNT: account_id}}, options
+                {"email": email, "metadata": {metadata.ACCOUNT: account_id}}, options
             )
         )
         return customer.id
 
+    async def delete(self, customer_id: str) -> None:
+        await self._stripe.call(lambda: self._customers.delete_async(customer_id))
+
     async def exists(self, customer_id: str) -> bool:
         return await self._get(customer_id) is not None
 
+    async def email_of(self, customer_id: str) -> str | None:
+        customer = await self._get(customer_id)
+        return customer.email if customer else None
+
     async def has_default_card(self, customer_id: str) -> bool:
         customer = await self._get(customer_id)
-        return bool(customer and (_default(customer) or getattr(customer, "default_source", None)))
+        if customer is None:
+            return False
+        return bool(_default_card(customer) or getattr(customer, "default_source", None))
 
     async def card_on_file(self, customer_id: str) -> str | None:
         """The default, or else the newest: Checkout saves a card without making it the default."""
-        if (customer := await self._get(customer_id)) is None:
+        customer = await self._get(customer_id)
+        if customer is None:
             return None
-        if default := _default(customer):
+        default = _default_card(customer)
+        if default:
             return default
-        saved = await self._stripe.read(
+        saved = await self._stripe.call(
             lambda: self._customers.payment_methods.list_async(customer_id, {"limit": 1})
         )
         return saved.data[0].id if saved.data else None
@@ -53,29 +66,18 @@ class Customers:
             )
         )
 
-    async def portal_url(self, customer_id: str, return_url: str) -> str:
-        found = await self._stripe.read_all(
-            lambda: self._portal.configurations.list_async({"active": True, "limit": PAGE})
-        )
-        ours = next((each.id for each in found if marks.read(each, marks.OURS)), None)
-        if ours is None:
-            raise Unavailable("Stripe has no portal configuration. Run `keytoll stripe sync`.")
-        visit = await self._stripe.write(
-            lambda options: self._portal.sessions.create_async(
-                {"customer": customer_id, "configuration": ours, "return_url": return_url}, options
-            )
-        )
-        return visit.url
-
     async def _get(self, customer_id: str) -> stripe.Customer | None:
-        # An id that Stripe never had is left to fail: it means a key of another Stripe account.
+        """None if it was deleted."""
         try:
-            customer = await self._stripe.read(lambda: self._customers.retrieve_async(customer_id))
+            customer = await self._stripe.call(lambda: self._customers.retrieve_async(customer_id))
         except Rejected as rejected:
-            raise Unavailable(str(rejected)) from rejected
-        return None if getattr(customer, "deleted", False) else customer
+            # Stripe remembers deleted customers, so this is no reason to end anyone's access.
+            raise Misconfigured(f"{rejected} Is the key of another Stripe account?") from rejected
+        if getattr(customer, "deleted", False):
+            return None
+        return customer
 
 
-def _default(customer: stripe.Customer) -> str | None:
+def _default_card(customer: stripe.Customer) -> str | None:
     card = customer.invoice_settings and customer.invoice_settings.default_payment_method
     return card if isinstance(card, str) else None

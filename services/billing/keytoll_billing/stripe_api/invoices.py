@@ -1,55 +1,44 @@
 """Stripe's invoices, and the items that carry overage."""
 
 from contextlib import suppress
-from datetime import UTC, datetime
+from dataclasses import replace
 
 import stripe
-from stripe.params import InvoiceCreateParams, InvoiceItemCreateParams, InvoiceItemListParams
+from stripe.params import InvoiceCreateParams, InvoiceItemCreateParams
 
-from keytoll_billing.facts import Invoice, Item
-from keytoll_billing.stripe_api import marks
+from keytoll_billing.stripe_api import metadata
 from keytoll_billing.stripe_api.connection import PAGE, Connection, Declined, Rejected, StripeDown
+from keytoll_billing.stripe_api.models import Invoice, InvoiceItem
+from keytoll_billing.stripe_api.prices import Prices
+from keytoll_billing.stripe_api.values import id_of, moment, optional_id, optional_moment
 
-
-def moment(seconds: int) -> datetime:
-    return datetime.fromtimestamp(seconds, UTC)
-
-
-def invoice_of(invoice: stripe.Invoice) -> Invoice:
-    reason = invoice.billing_reason or "manual"
-    lines = invoice.lines.data if reason == "subscription_update" else []
-    credits = [line.period.start for line in lines if line.amount < 0]
-    return Invoice(
-        id=invoice.id,
-        status=invoice.status or "draft",
-        reason=reason,
-        total=invoice.total,
-        amount_paid=invoice.amount_paid,
-        issued_at=moment(invoice.status_transitions.finalized_at or invoice.created),
-        collecting=bool(invoice.auto_advance),
-        prorated_at=moment(max(credits)) if credits else None,
-    )
+_DAYS_UNTIL_DUE = 30
 
 
 class Invoices:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, prices: Prices) -> None:
         self._stripe = connection
+        self._prices = prices
         self._invoices = connection.v1.invoices
         self._items = connection.v1.invoice_items
 
-    async def of_subscription(self, subscription_id: str) -> list[Invoice]:
+    async def of_customer(self, customer_id: str) -> list[Invoice]:
         """The latest hundred, newest first."""
-        found = await self._stripe.read(
-            lambda: self._invoices.list_async({"subscription": subscription_id, "limit": PAGE})
+        found = await self._stripe.call(
+            lambda: self._invoices.list_async({"customer": customer_id, "limit": PAGE})
         )
-        return [invoice_of(invoice) for invoice in found.data]
+        return [await self._invoice(each) for each in found.data]
 
-    async def pending_items(self, customer_id: str) -> list[Item]:
-        return await self._list({"customer": customer_id, "pending": True, "limit": PAGE})
-
-    async def item_for(self, customer_id: str, entry_id: str) -> Item | None:
-        items = await self._list({"customer": customer_id, "limit": PAGE})
-        return next((item for item in items if item.entry_id == entry_id), None)
+    async def items_of(self, customer_id: str) -> list[InvoiceItem]:
+        found = await self._stripe.read_all(
+            lambda: self._items.list_async({"customer": customer_id, "limit": PAGE})
+        )
+        items = []
+        for item in found:
+            entry_id = metadata.read(item, metadata.ENTRY)
+            if entry_id:
+                items.append(InvoiceItem(item.id, entry_id, item.amount, optional_id(item.invoice)))
+        return items
 
     async def add_item(
         self,
@@ -61,34 +50,51 @@ class Invoices:
         description: str,
         invoice_id: str | None,
         key: str,
-    ) -> Item:
+    ) -> InvoiceItem:
         params: InvoiceItemCreateParams = {
             "customer": customer_id,
             "amount": amount,
             "currency": currency,
             "description": description,
-            "metadata": {marks.ENTRY: entry_id},
+            "discountable": False,  # a plan's coupon is for its fee
+            "metadata": {metadata.ENTRY: entry_id},
         }
         if invoice_id:
             params["invoice"] = invoice_id
         item = await self._stripe.write(
             lambda options: self._items.create_async(params, options), key
         )
-        return Item(item.id, entry_id, amount, invoice_id)
+        return InvoiceItem(item.id, entry_id, amount, invoice_id)
 
     async def remove_item(self, item_id: str) -> None:
-        await self._stripe.read(lambda: self._items.delete_async(item_id))
+        await self._stripe.call(lambda: self._items.delete_async(item_id))
 
-    async def invoice_pending(self, customer_id: str, currency: str, card_id: str | None) -> str:
+    async def void(self, invoice_id: str) -> None:
+        await self._stripe.write(
+            lambda options: self._invoices.void_invoice_async(invoice_id, None, options)
+        )
+
+    async def resume_collection(self, invoice_id: str) -> None:
+        await self._stripe.write(
+            lambda options: self._invoices.update_async(invoice_id, {"auto_advance": True}, options)
+        )
+
+    async def invoice_pending(
+        self, customer_id: str, currency: str, card_id: str | None, on_terms: bool
+    ) -> str:
         """Puts the pending items on an invoice of their own, and tries to collect it."""
         params: InvoiceCreateParams = {
             "customer": customer_id,
             "currency": currency,
             "pending_invoice_items_behavior": "include",
             "auto_advance": True,
-            "metadata": {marks.OURS: "overage"},
+            "discounts": "",  # or it would inherit the customer's coupon
+            "metadata": {metadata.OURS: "overage"},
         }
-        if card_id:
+        if on_terms:
+            params["collection_method"] = "send_invoice"
+            params["days_until_due"] = _DAYS_UNTIL_DUE
+        elif card_id:
             params["default_payment_method"] = card_id
         invoice = await self._stripe.write(
             lambda options: self._invoices.create_async(params, options)
@@ -100,16 +106,54 @@ class Invoices:
                     invoice.id, {"auto_advance": True}, options
                 )
             )
-            if final.status == "open":
+            if final.status == "open" and not on_terms:
                 await self._stripe.write(
                     lambda options: self._invoices.pay_async(invoice.id, None, options)
                 )
         return invoice.id
 
-    async def _list(self, params: InvoiceItemListParams) -> list[Item]:
-        found = await self._stripe.read_all(lambda: self._items.list_async(params))
-        return [
-            Item(i.id, entry_id, i.amount, i.invoice if isinstance(i.invoice, str) else None)
-            for i in found
-            if (entry_id := marks.read(i, marks.ENTRY))
-        ]
+    async def _invoice(self, invoice: stripe.Invoice) -> Invoice:
+        details = invoice.parent and invoice.parent.subscription_details
+        plain = Invoice(
+            id=invoice.id,
+            status=invoice.status or "draft",
+            reason=invoice.billing_reason or "manual",
+            total=invoice.total,
+            issued_at=moment(invoice.status_transitions.finalized_at or invoice.created),
+            subscription_id=id_of(details.subscription) if details else None,
+            amount_remaining=invoice.amount_remaining,
+            due_at=optional_moment(invoice.due_date),
+            on_terms=invoice.collection_method == "send_invoice",
+            collecting=bool(invoice.auto_advance),
+            attempted=invoice.attempt_count > 0,
+            retry_planned=invoice.attempt_count > 0 and invoice.next_payment_attempt is not None,
+            is_overage=metadata.read(invoice, metadata.OURS) == "overage",
+        )
+        if plain.reason != "subscription_update":
+            return plain
+        lines = [line for line in invoice.lines.data if _price_id(line)]
+        lines.sort(key=lambda line: line.period.start, reverse=True)
+        credits = [line for line in lines if line.amount < 0]
+        charges = [line for line in lines if line.amount > 0]
+        return replace(
+            plain,
+            starts_period=any(not _is_proration(line) for line in charges),
+            credited=tuple([await self._prices.get(_price_id(line)) for line in credits]),
+            charged=tuple(_price_id(line) for line in charges),
+            prorated_at=moment(credits[0].period.start) if credits else None,
+        )
+
+
+def _price_id(line: stripe.InvoiceLineItem) -> str:
+    """Empty for a line that is not a subscription's time, such as overage."""
+    if line.pricing is None or line.pricing.price_details is None or line.parent is None:
+        return ""
+    if line.parent.subscription_item_details is None and not _is_proration(line):
+        return ""
+    return id_of(line.pricing.price_details.price)
+
+
+def _is_proration(line: stripe.InvoiceLineItem) -> bool:
+    parent = line.parent
+    details = parent and (parent.subscription_item_details or parent.invoice_item_details)
+    return bool(details and details.proration)

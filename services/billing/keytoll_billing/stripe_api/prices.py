@@ -1,15 +1,21 @@
 """Stripe's prices."""
 
+from typing import cast
+
 import stripe
 
-from keytoll_billing.facts import Price
-from keytoll_billing.stripe_api import marks
-from keytoll_billing.stripe_api.connection import Connection
-from keytoll_chassis.errors import Unavailable
+from keytoll_billing.stripe_api import metadata
+from keytoll_billing.stripe_api.connection import Connection, Misconfigured
+from keytoll_billing.stripe_api.models import Price
+from keytoll_contracts.subscription import Interval
 
 
 def price_of(price: stripe.Price) -> Price:
-    return Price(price.id, price.unit_amount, marks.read(price, marks.TIER))
+    tier, recurring = metadata.read(price, metadata.TIER), price.recurring
+    if recurring is None:
+        return Price(price.id, price.unit_amount, tier)
+    interval = cast(Interval, recurring.interval)
+    return Price(price.id, price.unit_amount, tier, interval, recurring.interval_count)
 
 
 class Prices:
@@ -21,16 +27,16 @@ class Prices:
     async def get(self, price_id: str) -> Price:
         """A price's amount never changes, so each is read once."""
         if price_id not in self._known:
-            price = await self._stripe.read(lambda: self._prices.retrieve_async(price_id))
+            price = await self._stripe.call(lambda: self._prices.retrieve_async(price_id))
             self._known[price_id] = price_of(price)
         return self._known[price_id]
 
     async def current(self, tier: str) -> Price:
-        found = await self._stripe.read(
+        found = await self._stripe.call(
             lambda: self._prices.list_async(
-                {"lookup_keys": [marks.lookup_key(tier)], "active": True}
+                {"lookup_keys": [metadata.lookup_key(tier)], "active": True}
             )
         )
         if not found.data:
-            raise Unavailable(f"Stripe has no price for {tier}. Run `keytoll stripe sync`.")
+            raise Misconfigured(f"Stripe has no price for {tier}. Run `keytoll stripe sync`.")
         return price_of(found.data[0])

@@ -1,38 +1,21 @@
 """Making a Stripe account match keytoll.toml. Each step reads first, so a rerun changes nothing."""
 
 from collections.abc import Mapping
-from typing import Any, Final, cast
+from typing import Any, cast
 
 import stripe
 from stripe.params import WebhookEndpointCreateParams, WebhookEndpointUpdateParams
 from stripe.params.billing_portal import ConfigurationCreateParams, ConfigurationUpdateParams
 
 from keytoll_billing import currencies
-from keytoll_billing.stripe_api import marks
+from keytoll_billing.stripe_api import metadata
+from keytoll_billing.stripe_api.checkouts import Checkouts
 from keytoll_billing.stripe_api.connection import PAGE, Connection
+from keytoll_billing.stripe_api.events import EVENTS
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import ConfigError
 from keytoll_chassis.money import to_micros
 
-EVENTS: Final = (
-    "checkout.session.async_payment_failed",
-    "checkout.session.async_payment_succeeded",
-    "checkout.session.completed",
-    "checkout.session.expired",
-    "customer.deleted",
-    "customer.subscription.created",
-    "customer.subscription.deleted",
-    "customer.subscription.paused",
-    "customer.subscription.resumed",
-    "customer.subscription.updated",
-    "invoice.created",
-    "invoice.marked_uncollectible",
-    "invoice.paid",
-    "invoice.payment_failed",
-    "invoice.voided",
-    "subscription_schedule.released",
-    "subscription_schedule.updated",
-)
 _PORTAL_PRODUCTS = 10
 _LOOKUP_KEYS = 10
 
@@ -52,15 +35,18 @@ class Setup:
         products: dict[str, stripe.Product] = {}
         prices: dict[str | None, stripe.Price] = {}
         for start in range(0, len(tiers), _LOOKUP_KEYS):
-            keys = [marks.lookup_key(tier) for tier in tiers[start : start + _LOOKUP_KEYS]]
+            keys = [metadata.lookup_key(tier) for tier in tiers[start : start + _LOOKUP_KEYS]]
             await self._read(keys, products, prices)
         price_ids = {}
         for tier in tiers:
-            key = marks.lookup_key(tier)
+            key = metadata.lookup_key(tier)
             await self._product(tier, products.get(key))
             price_ids[tier] = await self._price(tier, amounts[tier], prices.get(key))
         await self._portal(price_ids)
-        if webhook:
+        if self._config.checkout_tiers and not self._dry_run:
+            price_id = price_ids[self._config.checkout_tiers[0]]
+            await Checkouts(self._stripe).try_one(price_id, self._config.site.dashboard)
+        if webhook:  # last, so that no later failure loses a secret that is shown only once
             await self._webhook()
 
     def _will(self, change: str) -> bool:
@@ -70,8 +56,8 @@ class Setup:
     def _amount(self, tier: str) -> int:
         currency = self._config.billing.currency
         micros = to_micros(self._config.tiers[tier].price)
-        amount, rest = divmod(micros, currencies.micros_per_unit(currency))
-        if rest:
+        amount = currencies.chargeable(micros, currency)
+        if amount * currencies.micros_per_unit(currency) != micros:
             raise ConfigError(f"tiers.{tier}.price: {currency} has no decimals. Remove them.")
         return amount
 
@@ -91,12 +77,15 @@ class Setup:
             prices[price.lookup_key] = price
 
     async def _product(self, tier: str, found: stripe.Product | None) -> None:
-        key, name = marks.lookup_key(tier), f"{self._config.site.name} {self._config.title(tier)}"
+        key, name = (
+            metadata.lookup_key(tier),
+            f"{self._config.site.name} {self._config.title(tier)}",
+        )
         if found is None:
             if self._will(f"Create the product {name}"):
                 await self._stripe.write(
                     lambda options: self._v1.products.create_async(
-                        {"id": key, "name": name, "metadata": {marks.TIER: tier}}, options
+                        {"id": key, "name": name, "metadata": {metadata.TIER: tier}}, options
                     )
                 )
         elif (found.name, found.active) != (name, True) and self._will(
@@ -110,16 +99,16 @@ class Setup:
 
     async def _price(self, tier: str, amount: int, found: stripe.Price | None) -> str:
         """An older price keeps its mark, and so its subscribers keep their tier."""
-        key, currency = marks.lookup_key(tier), self._config.billing.currency
+        key, currency = metadata.lookup_key(tier), self._config.billing.currency
         wanted = {
             "active": True,
             "product": key,
             "currency": currency,
             "unit_amount": amount,
             "recurring": {"interval": "month", "interval_count": 1},
-            "metadata": {marks.TIER: tier},
+            "metadata": {metadata.TIER: tier},
         }
-        if found and _holds(found.to_dict(), wanted):
+        if found and _contains(found.to_dict(), wanted):
             return found.id
         cost = f"{self._config.tiers[tier].price:.2f} {currency.upper()} a month"
         note = " (present subscribers keep theirs)" if found else ""
@@ -134,7 +123,7 @@ class Setup:
                     "recurring": {"interval": "month"},
                     "lookup_key": key,
                     "transfer_lookup_key": True,
-                    "metadata": {marks.TIER: tier},
+                    "metadata": {metadata.TIER: tier},
                 },
                 options,
             )
@@ -145,7 +134,7 @@ class Setup:
         offered = self._config.self_serve_tiers[:_PORTAL_PRODUCTS]
         wanted: ConfigurationCreateParams = {
             "default_return_url": self._config.site.dashboard,
-            "metadata": {marks.OURS: "portal"},
+            "metadata": {metadata.OURS: "portal"},
             "features": {
                 "invoice_history": {"enabled": True},
                 "payment_method_update": {"enabled": True},
@@ -160,7 +149,7 @@ class Setup:
                 "proration_behavior": "always_invoice",
                 "schedule_at_period_end": {"conditions": [{"type": "decreasing_item_amount"}]},
                 "products": [
-                    {"product": marks.lookup_key(tier), "prices": [price_ids[tier]]}
+                    {"product": metadata.lookup_key(tier), "prices": [price_ids[tier]]}
                     for tier in offered
                 ],
             }
@@ -168,17 +157,17 @@ class Setup:
         every = await self._stripe.read_all(
             lambda: service.list_async({"active": True, "limit": PAGE})
         )
-        ours = next((each.id for each in every if marks.read(each, marks.OURS)), None)
+        ours = next((each.id for each in every if metadata.read(each, metadata.OURS)), None)
         if ours is None:
             if self._will("Create the billing portal's configuration"):
                 await self._stripe.write(lambda options: service.create_async(wanted, options))
             return
-        found = await self._stripe.read(
+        found = await self._stripe.call(
             lambda: service.retrieve_async(
                 ours, {"expand": ["features.subscription_update.products"]}
             )
         )
-        if not _holds(found.to_dict(), wanted) and self._will(
+        if not _contains(found.to_dict(), wanted) and self._will(
             "Update the billing portal's configuration"
         ):
             change = cast(ConfigurationUpdateParams, wanted)
@@ -214,14 +203,16 @@ class Setup:
             )
 
 
-def _holds(found: Any, wanted: Any) -> bool:
+def _contains(found: Any, wanted: Any) -> bool:
     """Whether Stripe's object says all that is wanted. It may say more, and in another order."""
     if isinstance(wanted, dict):
-        return isinstance(found, dict) and all(_holds(found.get(k), v) for k, v in wanted.items())
+        return isinstance(found, dict) and all(
+            _contains(found.get(k), v) for k, v in wanted.items()
+        )
     if isinstance(wanted, list):
         return (
             isinstance(found, list)
             and len(found) == len(wanted)
-            and all(any(_holds(one, each) for one in found) for each in wanted)
+            and all(any(_contains(one, each) for one in found) for each in wanted)
         )
     return bool(found == wanted)

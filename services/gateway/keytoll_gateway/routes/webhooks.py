@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from stripe import SignatureVerificationError, WebhookSignature
 
 from keytoll_contracts.billing import TakeStripeEvent
+from keytoll_contracts.stripe_events import command_for
 from keytoll_gateway.front import WEBHOOK_PATH
 from keytoll_gateway.problems import Problem
 from keytoll_gateway.visits import ThisVisit
@@ -31,17 +32,8 @@ def _is_signed(body: bytes, header: str, secret: str) -> bool:
 
 
 def _ids(body: bytes) -> TakeStripeEvent:
-    """Ids are the only part of an event that every API version writes alike."""
     try:
-        event = json.loads(body)
-        subject = (event.get("data") or {}).get("object") or {}
-        customer = subject if subject.get("object") == "customer" else subject.get("customer")
-        return TakeStripeEvent(
-            event_id=event["id"],
-            event_type=event["type"],
-            object_id=subject.get("id"),
-            customer_id=customer.get("id") if isinstance(customer, dict) else customer,
-        )
+        return command_for(json.loads(body))
     except (ValueError, KeyError, AttributeError, RecursionError, ValidationError):
         raise Problem("bad_request", "The body is not a Stripe event.") from None
 

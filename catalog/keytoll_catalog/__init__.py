@@ -1,0 +1,1 @@
+"""What is sold, and to whom it is served. No I/O."""

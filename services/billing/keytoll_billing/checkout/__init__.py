@@ -1,0 +1,1 @@
+"""The ways of buying: hosted checkout, and signup with a card."""

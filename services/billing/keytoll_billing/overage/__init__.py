@@ -1,0 +1,1 @@
+"""Billing the calls past a quota, each exactly once."""

@@ -1,0 +1,1 @@
+"""Deciding what a customer has paid for, and changing it."""
