@@ -3,7 +3,7 @@
 import pytest
 import stripe
 
-from tests.sandbox.stripe.stand_in import item_of
+from tests.sandbox.stripe.stand_in import FAILING, item_of
 
 
 def settle(box, subscription, paid):
@@ -77,3 +77,9 @@ def test_a_dispute_blocks_refunds_until_it_is_won(box, v1, card):
     box.control("POST", f"disputes/{dispute.id}/close", status="won")
     assert {"charge.dispute.created", "charge.dispute.closed"} <= set(box.events(dispute.id))
     assert v1.refunds.create({"charge": charge.id}).amount == 4900
+
+
+def test_a_first_invoice_whose_late_debit_bounces_ends_the_subscription(box):
+    subscription = box.subscribe(box.price(4900), FAILING)
+    box.http.post(subscription.latest_invoice.hosted_invoice_url, data={"method": "delayed"})
+    assert settle(box, subscription, False) == ("incomplete_expired", "void")

@@ -119,7 +119,8 @@ def settle(account: Account, invoice: Json, paid: bool) -> None:
         error = bank_accounts.bounce()
     charges.finish(account, invoice, error)
     _record_outcome(account, invoice, error)
-    if error and invoice.get("_spares_status"):
+    is_first = invoice["billing_reason"] == "subscription_create" and not invoice["due_date"]
+    if error and (is_first or invoice.get("_spares_status")):
         void(account, invoice)
 
 
