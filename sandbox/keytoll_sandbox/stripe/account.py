@@ -39,9 +39,9 @@ class Account:
         record = self.store.load(kind, identifier)
         return record is not None and not record.get("_gone")
 
-    def all(self, kind: str, **facets: str | None) -> list[Json]:
+    def all(self, kind: str, **filters: str | None) -> list[Json]:
         """Oldest first."""
-        return list(self.store.search(kind, created=None, beyond=None, oldest_first=True, **facets))
+        return list(self.store.search(kind, created=None, after=None, oldest_first=True, **filters))
 
     def show(self, record: Json) -> Json:
         return render(self.store, self.url, record)

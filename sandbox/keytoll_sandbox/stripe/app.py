@@ -51,7 +51,7 @@ def create_app(data: Path, url: str, *, raw_card_numbers: bool = False) -> Starl
             *Pages(account).routes(),
         ],
         middleware=[Middleware(_BrowserAccess), Middleware(_TimersFirst, account)],
-        exception_handlers={ApiError: _refusal},
+        exception_handlers={ApiError: _error_response},
         lifespan=lifespan,
     )
 
@@ -77,10 +77,12 @@ class _BrowserAccess(CORSMiddleware):
         )
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        public = scope.get("path", "").startswith(("/v1/", "/v3"))
-        await (super().__call__ if public else self.app)(scope, receive, send)
+        if scope.get("path", "").startswith(("/v1/", "/v3")):
+            await super().__call__(scope, receive, send)
+        else:
+            await self.app(scope, receive, send)
 
 
-async def _refusal(_: Request, error: Exception) -> Response:
+async def _error_response(_: Request, error: Exception) -> Response:
     assert isinstance(error, ApiError)
     return JSONResponse(error.body(), error.status)

@@ -1,4 +1,4 @@
-"""Turns a stored object into what Stripe would answer. Fields that start with `_` stay inside."""
+"""Turns a stored object into what Stripe would answer. Fields starting `_` are left out."""
 
 import copy
 from typing import Any

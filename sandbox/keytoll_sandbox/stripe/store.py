@@ -11,8 +11,8 @@ from keytoll_sandbox.stripe.errors import ApiError
 
 Json = dict[str, Any]
 
-# Most selective first: a search uses the index of the first one that it names.
-_FACETS = ("subscription", "customer", "label", "status")
+# The indexed columns, most selective first. A search uses the first one that it filters by.
+_COLUMNS = ("subscription", "customer", "label", "status")
 # The field that fills the `label` column, for the kinds that are listed by one more field.
 _LABELS = {
     "charge": "payment_intent",
@@ -46,8 +46,8 @@ CREATE TABLE IF NOT EXISTS answers (
     created INTEGER NOT NULL);
 CREATE TABLE IF NOT EXISTS settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
 """ + "".join(
-    f"CREATE INDEX IF NOT EXISTS by_{facet} ON objects (kind, {facet}, created);"
-    for facet in _FACETS
+    f"CREATE INDEX IF NOT EXISTS by_{column} ON objects (kind, {column}, created);"
+    for column in _COLUMNS
 )
 
 
@@ -122,22 +122,22 @@ class Store:
         kind: str,
         *,
         created: Mapping[str, int] | None = None,
-        beyond: str | None = None,
+        after: str | None = None,
         oldest_first: bool = False,
-        **facets: str | None,
+        **filters: str | None,
     ) -> Iterator[Json]:
-        """Yields lazily, newest first, from just past the object `beyond`."""
-        named = [facet for facet in _FACETS if facets.get(facet) is not None]
-        clauses = ["kind = ?", "NOT gone", *(f"{facet} = ?" for facet in named)]
-        values: list[object] = [kind, *(facets[facet] for facet in named)]
+        """Yields lazily, newest first, starting past the object `after`."""
+        named = [column for column in _COLUMNS if filters.get(column) is not None]
+        clauses = ["kind = ?", "NOT gone", *(f"{column} = ?" for column in named)]
+        values: list[object] = [kind, *(filters[column] for column in named)]
         for comparison, bound in (created or {}).items():
             clauses.append(f"created {_COMPARISONS[comparison]} ?")
             values.append(bound)
         sign, order = (">", "ASC") if oldest_first else ("<", "DESC")
-        if beyond:
+        if after:
             clauses.append(f"(created, seq) {sign} (?, ?)")
             values += self.db.execute(
-                "SELECT created, seq FROM objects WHERE id = ? AND kind = ?", (beyond, kind)
+                "SELECT created, seq FROM objects WHERE id = ? AND kind = ?", (after, kind)
             ).fetchone()
         rows = self.db.execute(
             f"SELECT id, body FROM objects INDEXED BY by_{named[0] if named else 'kind'}"

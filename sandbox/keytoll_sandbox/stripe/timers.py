@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from keytoll_sandbox.stripe import clock
 from keytoll_sandbox.stripe.account import Account
-from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.invoices import collection, lifecycle
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.store import Json
 from keytoll_sandbox.stripe.subscriptions import cancellation, renewals, terms
@@ -16,8 +16,8 @@ _POLL_SECONDS = 0.05
 # The names are stored in the data folder.
 _ACTIONS: dict[str, tuple[str, Callable[[Account, Json], object]]] = {
     "advance": ("invoice", collection.advance),
-    "lapse": ("invoice", collection.void_if_unpaid),
-    "overdue": ("invoice", collection.become_overdue),
+    "lapse": ("invoice", lifecycle.void_if_unpaid),
+    "overdue": ("invoice", lifecycle.become_overdue),
     "expire": ("checkout.session", checkouts.expire),
     "renew": ("subscription", renewals.cross_boundary),
     "cancel": ("subscription", cancellation.end_as_planned),

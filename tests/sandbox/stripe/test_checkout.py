@@ -102,7 +102,7 @@ def test_a_new_account_has_managed_payments(box, checkout):
     with pytest.raises(stripe.InvalidRequestError, match=r"managed_payments\[enabled\]=false"):
         checkout(managed_payments=None)
     older = box.control("PUT", "account", managed_payments=False)
-    assert older == {"managed_payments": False, "raw_card_numbers": False}
+    assert (older["managed_payments"], older["raw_card_numbers"]) == (False, False)
     assert checkout(managed_payments=None).status == "open"
 
 

@@ -88,4 +88,5 @@ def test_a_folder_of_the_first_release_carries_on(box):
     box.kill()
     box.start("--raw-card-numbers", at=at(2, 12))
     assert box.fresh(old["plain"]).latest_invoice.amount_paid == 3000
-    assert box.control("GET", "account") == {"managed_payments": True, "raw_card_numbers": True}
+    settings = box.control("GET", "account")
+    assert (settings["managed_payments"], settings["raw_card_numbers"]) == (True, True)

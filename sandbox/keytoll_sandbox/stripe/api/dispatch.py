@@ -68,17 +68,18 @@ class Api:
         fault = self._traffic.take_fault(call.method, call.path)
         with self._idempotency.holding(call.idempotency_key):
             if fault and not fault.after:
-                await self._suffer(fault, call)
+                await self._inject(fault, call)
             answer = self._idempotency.recall(call.idempotency_key, call.digest) or self._execute(
                 call
             )
         if fault and fault.after:
-            await self._suffer(fault, call)
+            await self._inject(fault, call)
         return answer
 
-    async def _suffer(self, fault: Fault, call: _Call) -> None:
+    async def _inject(self, fault: Fault, call: _Call) -> None:
         await asyncio.sleep(fault.delay)
-        if error := fault.error():
+        error = fault.error()
+        if error:
             if fault.remember:
                 failure = Answer(error.status, error.body())
                 self._idempotency.remember(call.idempotency_key, call.digest, failure)
@@ -110,7 +111,8 @@ class Api:
 
     def _route(self, call: _Call) -> tuple[Endpoint, tuple[str, ...]]:
         for endpoint in self._endpoints:
-            if endpoint.method == call.method and (match := endpoint.path.fullmatch(call.path)):
+            match = endpoint.path.fullmatch(call.path)
+            if match and endpoint.method == call.method:
                 return endpoint, match.groups()
         raise ApiError(
             f"Unrecognized request URL ({call.method}: {call.path}),"

@@ -52,8 +52,10 @@ def _walk(account: Account, key: ApiKey, node: Any, steps: list[str], path: str)
     if node is None or not steps or (isinstance(node, dict) and node.get("deleted")):
         return
     field, rest = steps[0], steps[1:]
-    known = isinstance(node, dict) and (_include(account, node, steps) or field in _KINDS or rest)
-    if not known or field not in node:
+    is_object = isinstance(node, dict)
+    included = is_object and _include(account, node, steps)
+    expandable = included or field in _KINDS or rest
+    if not is_object or not expandable or field not in node:
         raise ApiError(
             f"This property cannot be expanded ({path}), or the stand-in does not model it.",
             param="expand",

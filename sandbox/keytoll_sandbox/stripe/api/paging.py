@@ -15,21 +15,24 @@ def page(
     params: Json,
     keep: Callable[[Json], bool] = lambda _: True,
     /,
-    **facets: str | None,
+    **filters: str | None,
 ) -> Json:
-    """`facets` narrow the list through an index, and `keep` row by row."""
+    """`filters` narrow the list through an index, and `keep` row by row."""
     param, cursor = _cursor(params)
     if cursor and account.store.load(kind, cursor) is None:
         raise no_such(kind, cursor, param)
-    if (customer := facets.get("customer")) and account.store.load("customer", customer) is None:
+    customer = filters.get("customer")
+    if customer and account.store.load("customer", customer) is None:
         raise no_such("customer", customer, "customer")
     created = params.get("created")
+    if isinstance(created, int):
+        created = {"gte": created, "lte": created}
     found = account.store.search(
         kind,
-        created={"gte": created, "lte": created} if isinstance(created, int) else created,
-        beyond=cursor,
+        created=created,
+        after=cursor,
         oldest_first=param == "ending_before",
-        **facets,
+        **filters,
     )
     return _cut(filter(keep, found), params)
 
@@ -39,9 +42,11 @@ def page_of(entries: list[Json], params: Json) -> Json:
     param, cursor = _cursor(params)
     ordered = entries[::-1] if param == "ending_before" else entries
     identifiers = [entry["id"] for entry in ordered]
-    if cursor and cursor not in identifiers:
+    if not cursor:
+        return _cut(ordered, params)
+    if cursor not in identifiers:
         raise no_such("object", cursor, param)
-    return _cut(ordered[identifiers.index(cursor) + 1 if cursor else 0 :], params)
+    return _cut(ordered[identifiers.index(cursor) + 1 :], params)
 
 
 def matches(params: Json, *names: str) -> Callable[[Json], bool]:
@@ -60,4 +65,6 @@ def _cut(entries: Iterable[Json], params: Json) -> Json:
         raise ApiError("Invalid limit: it must be between 1 and 100.", param="limit")
     found = list(islice(entries, limit + 1))
     data = found[:limit]
-    return list_of(data[::-1] if "ending_before" in params else data, "", len(found) > limit)
+    if "ending_before" in params:
+        data.reverse()
+    return list_of(data, "", len(found) > limit)

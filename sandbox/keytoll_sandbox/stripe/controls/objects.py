@@ -13,7 +13,7 @@ from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.clock import DAY, now
 from keytoll_sandbox.stripe.controls.bodies import Body, Model, read
 from keytoll_sandbox.stripe.errors import ApiError
-from keytoll_sandbox.stripe.invoices import collection, discounts
+from keytoll_sandbox.stripe.invoices import collection, discounts, lifecycle
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.payments import disputes
 from keytoll_sandbox.stripe.store import Json
@@ -120,11 +120,11 @@ def _make_overdue(account: Account, invoice: Json, body: _Overdue) -> Json:
     if invoice["collection_method"] != "send_invoice":
         raise ApiError("Only an invoice with collection_method=send_invoice has a due date.")
     if invoice["status"] == "draft":
-        collection.finalize(account, invoice)
-    collection.require_open(invoice)
+        lifecycle.finalize(account, invoice)
+    lifecycle.require_open(invoice)
     invoice["due_date"] = now() - int(body.days * DAY)
     account.update(invoice, "invoice.updated")
-    collection.become_overdue(account, invoice)
+    lifecycle.become_overdue(account, invoice)
     return invoice
 
 

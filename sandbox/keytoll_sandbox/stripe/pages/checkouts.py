@@ -38,7 +38,8 @@ def complete(account: Account, checkout: Json, form: dict[str, str]) -> None:
         params["default_payment_method"] = method["id"]
     subscription = creation.start(account, customer, params, in_checkout=True)
     payment_status = "no_payment_required"
-    if invoice := subscription["latest_invoice"]:
+    invoice = subscription["latest_invoice"]
+    if invoice:
         payment_status = "paid" if account.get("invoice", invoice)["status"] == "paid" else "unpaid"
     checkout.update(
         status="complete",

@@ -13,7 +13,7 @@ from starlette.routing import Route
 
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.errors import ApiError
-from keytoll_sandbox.stripe.invoices import collection
+from keytoll_sandbox.stripe.invoices import collection, lifecycle
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.pages.portal import Portal
 from keytoll_sandbox.stripe.store import Json
@@ -83,12 +83,12 @@ class Pages:
 
     def _portal(self, identifier: str) -> Json:
         account = self._account
-        visit = account.get("billing_portal.session", identifier)
-        customer = account.get("customer", visit["customer"])
-        configuration = account.get("billing_portal.configuration", visit["configuration"])
+        session = account.get("billing_portal.session", identifier)
+        customer = account.get("customer", session["customer"])
+        configuration = account.get("billing_portal.configuration", session["configuration"])
         return {
             "portal": Portal(account, customer, configuration),
-            "return_url": visit["return_url"],
+            "return_url": session["return_url"],
             "invoices": account.all("invoice", customer=customer["id"])[::-1],
             "cards": account.all("payment_method", customer=customer["id"]),
             "is_scheduled": lambda subscription: schedules.has_next_phase(
@@ -104,7 +104,7 @@ class Pages:
 
     def _pay_invoice(self, identifier: str, form: _Form) -> None:
         invoice = self._account.get("invoice", identifier)
-        collection.require_open(invoice, "uncollectible")
+        lifecycle.require_open(invoice, "uncollectible")
         method = checkouts.payment_method_from(self._account, form)
         error = collection.collect(self._account, invoice, method, on_session=True)
         if error:

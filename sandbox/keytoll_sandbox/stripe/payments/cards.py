@@ -86,7 +86,8 @@ def create(account: Account, card: Json) -> Json:
     number = _number(card)
     today = datetime.fromtimestamp(now(), UTC)
     month, year = card.get("exp_month", 12), card.get("exp_year", today.year + 3)
-    year += 2000 if year < 100 else 0
+    if year < 100:
+        year += 2000
     if not 1 <= month <= 12 or (year == today.year and month < today.month):
         raise card_error("Your card's expiration month is invalid.", "invalid_expiry_month")
     if year < today.year:
@@ -127,7 +128,9 @@ def resolve(account: Account, identifier: str, param: str | None = None) -> Json
     return account.get("payment_method", identifier, param)
 
 
-def held_by(account: Account, customer: str, identifier: str | None, param: str) -> str | None:
+def require_attached(
+    account: Account, customer: str, identifier: str | None, param: str
+) -> str | None:
     """Checks that a payment method which is to become a default is the customer's."""
     if identifier and resolve(account, identifier, param)["customer"] != customer:
         raise ApiError(
@@ -153,8 +156,9 @@ def check_usable(method: Json, customer: str | None) -> None:
 
 def attach(account: Account, method: Json, customer: str) -> Json:
     check_usable(method, customer)
-    if refusal := refusal_to_save(method):
-        raise refusal
+    error = save_error(method)
+    if error:
+        raise error
     if method["customer"] is None:
         method["customer"] = customer
         account.save(method, "payment_method.attached")
@@ -172,8 +176,10 @@ def authenticate(account: Account, method: Json) -> None:
         account.save(method)
 
 
-def refusal_to_save(method: Json) -> ApiError | None:
-    return decline(method["_behaviour"]) if method["_behaviour"] in _DECLINES else None
+def save_error(method: Json) -> ApiError | None:
+    if method["_behaviour"] in _DECLINES:
+        return decline(method["_behaviour"])
+    return None
 
 
 def charge_error(method: Json, on_session: bool) -> ApiError | None:
@@ -181,7 +187,7 @@ def charge_error(method: Json, on_session: bool) -> ApiError | None:
         return decline("generic_decline")
     if needs_authentication(method) and not on_session:
         return decline("authentication_required")
-    return refusal_to_save(method)
+    return save_error(method)
 
 
 def decline(reason: str) -> ApiError:
@@ -190,14 +196,20 @@ def decline(reason: str) -> ApiError:
 
 
 def _number(card: Json) -> str:
-    if token := card.get("token"):
+    token = card.get("token")
+    if token:
         if not token.startswith("tok_") or token[4:] not in _NAMED:
             raise no_such("token", token, "card[token]")
         return _NAMED[token[4:]]
     number: str = card["number"].replace(" ", "").replace("-", "")
     if not (number.isascii() and number.isdigit() and 12 <= len(number) <= 19):
         raise card_error("Your card number is invalid.", "invalid_number", param="number")
-    digits = [int(digit) for digit in reversed(number)]
-    if (sum(digits[::2]) + sum(sum(divmod(2 * digit, 10)) for digit in digits[1::2])) % 10:
+    if not _passes_luhn_check(number):
         raise card_error("Your card number is incorrect.", "incorrect_number", param="number")
     return number
+
+
+def _passes_luhn_check(number: str) -> bool:
+    digits = [int(digit) for digit in reversed(number)]
+    doubled = [sum(divmod(2 * digit, 10)) for digit in digits[1::2]]
+    return (sum(digits[::2]) + sum(doubled)) % 10 == 0

@@ -134,7 +134,9 @@ def _recurring(given: Json) -> Json:
 
 def _free_lookup_key(account: Account, price: Json, params: Json) -> None:
     key = params.get("lookup_key")
-    for holder in account.all("price", label=key) if key else []:
+    if not key:
+        return
+    for holder in account.all("price", label=key):
         if holder is price:
             continue
         if not params.get("transfer_lookup_key"):

@@ -84,8 +84,8 @@ def create(account: Account, params: Json) -> Json:
     f"{PAGING} created customer status subscription",
 )
 def list_checkouts(account: Account, params: Json) -> Json:
-    facets = {name: params.get(name) for name in ("customer", "status", "subscription")}
-    return page(account, _KIND, params, **facets)
+    filters = {name: params.get(name) for name in ("customer", "status", "subscription")}
+    return page(account, _KIND, params, **filters)
 
 
 @api.on("GET /v1/checkout/sessions/{id}/line_items", sdk.checkout.SessionLineItemListParams, PAGING)

@@ -24,7 +24,8 @@ api = Endpoints()
 def create(account: Account, params: Json) -> Json:
     customer = assign(customers.new_customer(params.get("email")), params, *_PLAIN)
     default = params.get("invoice_settings", {}).get("default_payment_method")
-    if given := params.get("payment_method"):
+    given = params.get("payment_method")
+    if given:
         method = cards.resolve(account, given, "payment_method")
         cards.attach(account, method, customer["id"])
         default = method["id"] if default == given else default
@@ -99,6 +100,6 @@ def list_balance_transactions(account: Account, params: Json, identifier: str) -
 
 
 def _set_default(account: Account, customer: Json, method: str | None) -> None:
-    customer["invoice_settings"]["default_payment_method"] = cards.held_by(
+    customer["invoice_settings"]["default_payment_method"] = cards.require_attached(
         account, customer["id"], method, "invoice_settings[default_payment_method]"
     )

@@ -89,7 +89,9 @@ def _amount(params: Json) -> int:
         raise missing_param("amount")
     if params.get("quantity", 1) < 0:
         raise ApiError("A quantity cannot be negative.", param="quantity")
-    unit = Fraction(params["amount" if "amount" in params else "unit_amount_decimal"])
+    if "amount" in params:
+        return int(params["amount"])
+    unit = Fraction(params["unit_amount_decimal"])
     return currencies.to_cents(unit * params.get("quantity", 1))
 
 

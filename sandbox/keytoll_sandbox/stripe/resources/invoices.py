@@ -7,7 +7,15 @@ from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page, page_of
 from keytoll_sandbox.stripe.clock import DAY
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, refuse_together
-from keytoll_sandbox.stripe.invoices import collection, discounts, drafts, items, taxes, totals
+from keytoll_sandbox.stripe.invoices import (
+    collection,
+    discounts,
+    drafts,
+    items,
+    lifecycle,
+    taxes,
+    totals,
+)
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.payments import cards
 from keytoll_sandbox.stripe.store import Json, subscription_of
@@ -54,8 +62,8 @@ def create(account: Account, params: Json) -> Json:
 
 @api.on("GET /v1/invoices", sdk.InvoiceListParams, f"{PAGING} created customer status subscription")
 def list_invoices(account: Account, params: Json) -> Json:
-    facets = {name: params.get(name) for name in ("customer", "status", "subscription")}
-    return page(account, _KIND, params, **facets)
+    filters = {name: params.get(name) for name in ("customer", "status", "subscription")}
+    return page(account, _KIND, params, **filters)
 
 
 @api.on("GET /v1/invoices/{id}/lines", sdk.InvoiceLineItemListParams, PAGING)
@@ -77,7 +85,7 @@ def update(account: Account, params: Json, identifier: str) -> Json:
 @api.on("POST /v1/invoices/{id}/finalize", sdk.InvoiceFinalizeInvoiceParams, "auto_advance")
 def finalize(account: Account, params: Json, identifier: str) -> Json:
     invoice = _edit(account, account.get(_KIND, identifier), params)
-    collection.finalize(account, invoice)
+    lifecycle.finalize(account, invoice)
     return invoice
 
 
@@ -88,33 +96,34 @@ def finalize(account: Account, params: Json, identifier: str) -> Json:
 )
 def pay(account: Account, params: Json, identifier: str) -> Json:
     invoice = account.get(_KIND, identifier)
-    collection.require_open(invoice, "draft", "uncollectible")
-    chosen = cards.held_by(
+    lifecycle.require_open(invoice, "draft", "uncollectible")
+    chosen = cards.require_attached(
         account, invoice["customer"], params.get("payment_method"), "payment_method"
     )
     if invoice["status"] == "draft":
-        collection.finalize(account, invoice)
+        lifecycle.finalize(account, invoice)
     if params.get("paid_out_of_band") and invoice["status"] in ("open", "uncollectible"):
-        collection.mark_paid(account, invoice, out_of_band=True)
+        lifecycle.mark_paid(account, invoice, out_of_band=True)
     method = account.get("payment_method", chosen) if chosen else None
-    if refusal := collection.collect(account, invoice, method):
-        raise refusal.after_work()
+    error = collection.collect(account, invoice, method)
+    if error:
+        raise error.after_work()
     return invoice
 
 
 @api.on("POST /v1/invoices/{id}/void", sdk.InvoiceVoidInvoiceParams)
 def void(account: Account, params: Json, identifier: str) -> Json:
     invoice = account.get(_KIND, identifier)
-    collection.require_open(invoice, "uncollectible")
-    collection.void(account, invoice)
+    lifecycle.require_open(invoice, "uncollectible")
+    lifecycle.void(account, invoice)
     return invoice
 
 
 @api.on("POST /v1/invoices/{id}/mark_uncollectible", sdk.InvoiceMarkUncollectibleParams)
 def mark_uncollectible(account: Account, params: Json, identifier: str) -> Json:
     invoice = account.get(_KIND, identifier)
-    collection.require_open(invoice)
-    collection.mark_uncollectible(account, invoice, "user_forgiven")
+    lifecycle.require_open(invoice)
+    lifecycle.mark_uncollectible(account, invoice, "user_forgiven")
     return invoice
 
 
@@ -124,8 +133,8 @@ def send(account: Account, params: Json, identifier: str) -> Json:
     if invoice["collection_method"] != "send_invoice":
         raise ApiError("You can only send an invoice whose collection method is 'send_invoice'.")
     if invoice["status"] == "draft":
-        collection.finalize(account, invoice)
-    collection.send(account, invoice)
+        lifecycle.finalize(account, invoice)
+    lifecycle.send(account, invoice)
     return invoice
 
 
@@ -143,7 +152,7 @@ def delete(account: Account, params: Json, identifier: str) -> Json:
 
 def _edit(account: Account, invoice: Json, params: Json) -> Json:
     param = "default_payment_method"
-    cards.held_by(account, invoice["customer"], params.get(param), param)
+    cards.require_attached(account, invoice["customer"], params.get(param), param)
     if params.get("auto_advance", invoice["auto_advance"]) != invoice["auto_advance"]:
         drafts.set_auto_advance(account, invoice, params["auto_advance"])
     return assign(invoice, params, param, "description", "footer")

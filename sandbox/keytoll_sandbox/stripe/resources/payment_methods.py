@@ -26,8 +26,8 @@ def create(account: Account, params: Json) -> Json:
     if params["type"] != "card":
         raise not_modelled(f"type={params['type']}", "type")
     card = params.get("card", {})
-    for name in () if "token" in card else ("number", "exp_month", "exp_year"):
-        if name not in card:
+    for name in ("number", "exp_month", "exp_year"):
+        if name not in card and "token" not in card:
             raise missing_param(f"card[{name}]")
     method = cards.create(account, card)
     method["billing_details"].update(params.get("billing_details", {}))

@@ -105,7 +105,7 @@ def open_portal(account: Account, params: Json) -> Json:
     configuration = account.get(_KIND, params["configuration"], "configuration")
     if not configuration["active"]:
         raise ApiError("This configuration is not active.", param="configuration")
-    visit = new_object(
+    session = new_object(
         "billing_portal.session",
         "bps",
         configuration=configuration["id"],
@@ -114,8 +114,8 @@ def open_portal(account: Account, params: Json) -> Json:
         locale=params.get("locale"),
         return_url=checked_url(params, "return_url") or configuration["default_return_url"],
     )
-    visit["url"] = f"/portal/{visit['id']}"
-    return account.save(visit, "billing_portal.session.created")
+    session["url"] = f"/portal/{session['id']}"
+    return account.save(session, "billing_portal.session.created")
 
 
 def _configure(account: Account, configuration: Json, params: Json) -> Json:

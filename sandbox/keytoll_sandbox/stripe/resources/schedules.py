@@ -39,7 +39,8 @@ api.retrieve(f"{_PATH}/{{id}}", sdk.SubscriptionScheduleRetrieveParams, _KIND)
 def create(account: Account, params: Json) -> Json:
     if "from_subscription" not in params:
         raise not_modelled("a schedule without from_subscription", "from_subscription")
-    if others := sorted(params.keys() - {"from_subscription", "expand"}):
+    others = sorted(params.keys() - {"from_subscription", "expand"})
+    if others:
         raise ApiError(
             f"You cannot set `{others[0]}` if `from_subscription` is set.", param=others[0]
         )

@@ -40,7 +40,9 @@ def create(account: Account, params: Json) -> Json:
     intent["client_secret"] = new_id(f"{intent['id']}_secret")
     _choose_method(account, assign(intent, params, "usage", *_PLAIN), params)
     account.save(intent, "setup_intent.created")
-    return _confirm(account, intent, params) if params.get("confirm") else intent
+    if params.get("confirm"):
+        return _confirm(account, intent, params)
+    return intent
 
 
 @api.on("GET /v1/setup_intents", sdk.SetupIntentListParams, f"{PAGING} created customer")
@@ -110,14 +112,15 @@ def _confirm(account: Account, intent: Json, params: Json) -> Json:
         )
     method = account.get("payment_method", intent["payment_method"])
     intent.update(last_setup_error=None, next_action=None)
-    if refusal := cards.refusal_to_save(method):
+    error = cards.save_error(method)
+    if error:
         intent.update(
             status="requires_payment_method",
             payment_method=None,
-            last_setup_error=refusal.body()["error"],
+            last_setup_error=error.body()["error"],
         )
-        refusal.fields[_KIND] = account.show(account.save(intent, "setup_intent.setup_failed"))
-        raise refusal.after_work()
+        error.fields[_KIND] = account.show(account.save(intent, "setup_intent.setup_failed"))
+        raise error.after_work()
     if cards.needs_authentication(method) and not in_browser:
         intent.update(status="requires_action", next_action={"type": "use_stripe_sdk"})
         return account.save(intent, "setup_intent.requires_action")

@@ -2,7 +2,7 @@
 
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.clock import now
-from keytoll_sandbox.stripe.invoices import collection, drafts, items
+from keytoll_sandbox.stripe.invoices import drafts, items, lifecycle
 from keytoll_sandbox.stripe.store import Json, subscription_of
 from keytoll_sandbox.stripe.subscriptions import pricing, terms
 
@@ -16,7 +16,7 @@ def cancel(
     reason: str = "cancellation_requested",
 ) -> None:
     if subscription["status"] == "incomplete":
-        collection.void(account, account.get("invoice", subscription["latest_invoice"]))
+        lifecycle.void(account, account.get("invoice", subscription["latest_invoice"]))
         return
     if prorate and subscription["status"] != "trialing":
         pricing.credit_unused_time(
@@ -36,8 +36,8 @@ def end_as_planned(account: Account, subscription: Json, wait: float | None = No
 
 
 def _end(account: Account, subscription: Json, closing: bool, wait: float | None) -> Json | None:
-    collection.discard_pending_update(account, subscription)
-    collection.stop_collecting(account, subscription)
+    lifecycle.discard_pending_update(account, subscription)
+    lifecycle.stop_collecting(account, subscription)
     terms.clear_timers(account, subscription)
     subscription.update(status="canceled", ended_at=now())
     if subscription["schedule"]:

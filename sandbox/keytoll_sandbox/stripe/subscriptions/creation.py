@@ -5,7 +5,14 @@ from fractions import Fraction
 from keytoll_sandbox.stripe.account import Account, new_object
 from keytoll_sandbox.stripe.clock import DAY, now
 from keytoll_sandbox.stripe.errors import ApiError, refuse_together
-from keytoll_sandbox.stripe.invoices import collection, currencies, discounts, drafts, totals
+from keytoll_sandbox.stripe.invoices import (
+    collection,
+    currencies,
+    discounts,
+    drafts,
+    lifecycle,
+    totals,
+)
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
 from keytoll_sandbox.stripe.subscriptions import items, periods, pricing, terms, updates
@@ -113,11 +120,11 @@ def _bill(account: Account, invoice: Json, behavior: str | None, on_session: boo
         drafts.set_auto_advance(account, invoice, True)
         drafts.create(account, invoice)
         return
-    collection.finalize(account, drafts.create(account, invoice))
+    lifecycle.finalize(account, drafts.create(account, invoice))
     if invoice["status"] == "open" and behavior != "default_incomplete":
         updates.charge_now(account, invoice, behavior, on_session)
     if invoice["status"] == "open":
-        account.set_timer("lapse", invoice, now() + collection.PAYMENT_WINDOW)
+        account.set_timer("lapse", invoice, now() + lifecycle.PAYMENT_WINDOW)
 
 
 def _trial_end(params: Json, started: int) -> int | None:

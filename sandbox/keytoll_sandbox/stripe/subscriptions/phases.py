@@ -30,8 +30,9 @@ def new_phase(params: Json, currency: str, start: int, end: int) -> Json:
         "proration_behavior": params.get("proration_behavior", "create_prorations"),
         "trial_end": params.get("trial_end"),
         **{name: params.get(name) for name in _INHERITED},
-        # Both of these differ from what is shown: an empty value in them has a meaning.
+        # Keeps the empty values, which remove keys from the subscription's metadata.
         "_metadata": params.get("metadata") or {},
+        # `discounts=""` arrives as None, and also refuses the customer's own discount.
         "_ignores_customer_discount": params.get("discounts", []) is None,
     }
 

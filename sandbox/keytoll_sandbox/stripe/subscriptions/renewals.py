@@ -2,7 +2,7 @@
 
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.errors import ApiError
-from keytoll_sandbox.stripe.invoices import collection, discounts, drafts
+from keytoll_sandbox.stripe.invoices import discounts, drafts, lifecycle
 from keytoll_sandbox.stripe.invoices import items as invoice_items
 from keytoll_sandbox.stripe.store import Json
 from keytoll_sandbox.stripe.subscriptions import cancellation, phases, pricing, schedules, terms
@@ -34,7 +34,7 @@ def cross_boundary(account: Account, subscription: Json, wait: float | None = No
     started, period_end = terms.period(subscription)
     if subscription["cancel_at"] and subscription["cancel_at"] <= boundary:
         return cancellation.end_as_planned(account, subscription, wait)
-    collection.discard_pending_update(account, subscription)
+    lifecycle.discard_pending_update(account, subscription)
     subscription["_last_boundary"] = boundary
     _end_what_has_expired(account, subscription, boundary)
     restarts, invoices_now = _follow_schedule(account, subscription, boundary)
@@ -74,7 +74,7 @@ def give_up(account: Account, subscription: Json, status: str) -> None:
     if status == "canceled":
         cancellation.cancel(account, subscription, reason="payment_failed")
         return
-    collection.stop_collecting(account, subscription)
+    lifecycle.stop_collecting(account, subscription)
     subscription["status"] = "unpaid"
     account.update(subscription, terms.UPDATED)
 

@@ -172,7 +172,7 @@ def _check_settings(account: Account, schedule: Json, subscription: Json, phase:
     """Refuses now what would otherwise fail when the phase begins."""
     params = phases.subscription_params(schedule, phase)
     customer = subscription["customer"]
-    cards.held_by(
+    cards.require_attached(
         account, customer, params["default_payment_method"], "phases[default_payment_method]"
     )
     drafts.check_payment_terms(

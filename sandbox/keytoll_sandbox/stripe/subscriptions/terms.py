@@ -118,7 +118,7 @@ def request_end(account: Account, subscription: Json, params: Json) -> None:
 def configure(account: Account, subscription: Json, params: Json) -> None:
     """Obeys the parameters that take effect at once and cost nothing."""
     if "default_payment_method" in params:
-        subscription["default_payment_method"] = cards.held_by(
+        subscription["default_payment_method"] = cards.require_attached(
             account,
             subscription["customer"],
             params["default_payment_method"],

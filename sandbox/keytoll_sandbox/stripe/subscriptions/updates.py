@@ -5,7 +5,7 @@ from fractions import Fraction
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.clock import now
 from keytoll_sandbox.stripe.errors import ApiError
-from keytoll_sandbox.stripe.invoices import collection, discounts, drafts
+from keytoll_sandbox.stripe.invoices import collection, discounts, drafts, lifecycle
 from keytoll_sandbox.stripe.invoices import items as invoice_items
 from keytoll_sandbox.stripe.metadata import merged_metadata
 from keytoll_sandbox.stripe.store import Json
@@ -35,7 +35,7 @@ def update(
     behavior = params.get("proration_behavior", "create_prorations")
     prorates = repriced and behavior != "none" and subscription["status"] != "trialing"
     if repriced:
-        collection.discard_pending_update(account, subscription)
+        lifecycle.discard_pending_update(account, subscription)
     if prorates and restarts:
         pricing.credit_unused_time(account, subscription, before, moment)
     elif prorates:
@@ -60,6 +60,7 @@ def charge_now(account: Account, invoice: Json, behavior: str | None, on_session
     """The payment that is tried within the call that creates or updates a subscription."""
     method = collection.default_payment_method(account, invoice)
     if method and method["type"] != "card" and invoice["status"] == "open":
+        # If this debit bounces, the invoice is voided and the status stays as it is.
         invoice["_spares_status"] = True
     error = collection.collect(account, invoice, method, on_session=on_session)
     # A decline (402) can leave the invoice open. Having no payment method fails the call.
@@ -90,9 +91,9 @@ def _bill(
         drafts.create(account, invoice)
         return
     invoice.update(auto_advance=not waits, _spares_status=waits)
-    collection.finalize(account, drafts.create(account, invoice))
+    lifecycle.finalize(account, drafts.create(account, invoice))
     if invoice["status"] == "open" and invoice["collection_method"] == "send_invoice":
-        collection.send(account, invoice)
+        lifecycle.send(account, invoice)
     elif invoice["status"] == "open" and behavior == "default_incomplete":
         status.after_missed_payment(account, invoice)
     elif invoice["status"] == "open":
@@ -105,7 +106,7 @@ def _bill(
 
 
 def _hold_until_paid(account: Account, subscription: Json, planned: Json, invoice: Json) -> None:
-    expires_at = min(now() + collection.PAYMENT_WINDOW, terms.next_boundary(account, subscription))
+    expires_at = min(now() + lifecycle.PAYMENT_WINDOW, terms.next_boundary(account, subscription))
     params = planned["params"]
     metadata = None
     if "metadata" in params:

@@ -97,5 +97,7 @@ async def _post(client: httpx.AsyncClient, endpoint: Json, event: Json) -> bool:
 
 
 def _retry_delay(failures: int) -> float:
-    """Brisk for the first minutes, so that a restarted receiver catches up at once."""
-    return min(0.5 * (failures + 1), 2) if failures < 90 else 30
+    """Short for the first minutes, so that a restarted receiver catches up at once."""
+    if failures >= 90:
+        return 30
+    return min(0.5 * (failures + 1), 2)

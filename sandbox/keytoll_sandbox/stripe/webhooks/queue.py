@@ -61,7 +61,9 @@ def _await_endpoints(store: Store, event: Json, endpoints: list[str]) -> None:
 
 
 def _delays(current_mode: str) -> list[float]:
-    if current_mode != "chaos":
-        return [] if current_mode == "drop" else [0]
+    if current_mode == "drop":
+        return []
+    if current_mode == "normal":
+        return [0]
     first, second = (random.uniform(0, _CHAOS_SECONDS) for _ in range(2))
     return random.choice([[first], [first, second], [first, first]])
