@@ -11,14 +11,13 @@ from functools import cache, partial
 from keytoll_sandbox import servers
 from keytoll_sandbox.errors import SandboxError
 from keytoll_sandbox.servers import conda
-from tests import debian_chromium
+from tests import debian_packages
 
 # Each program's package on conda-forge, and its series.
 PACKAGES = {
     "actionlint": ("actionlint", "1"),
     "caddy": ("caddy", "2"),
     "nginx": ("nginx", "1"),
-    "promtool": ("prometheus", "2"),
     "wrk": ("wrk", "4"),
 }
 FOR_TESTS = ("actionlint", "caddy", "nginx", "promtool")
@@ -30,11 +29,13 @@ report = partial(print, file=sys.stderr, flush=True)
 
 @cache
 def program(name):
-    """The path of a program: the one on PATH, or else conda-forge's."""
+    """The path of a program: the one on PATH, or else a download."""
     # Debian keeps nginx where only root's PATH looks.
     installed = shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")
     if installed:
         return installed
+    if name == "promtool":  # conda-forge's prometheus comes without it.
+        return debian_packages.promtool(report)
     prefix = conda.install(*PACKAGES[name], report)
     # conda-forge's bin/nginx is a script that adds a configuration of its own.
     return shutil.which(name, path=f"{prefix}/sbin:{prefix}/bin")
@@ -47,7 +48,7 @@ def browser():
         installed = shutil.which(name)
         if installed:
             return installed
-    return str(debian_chromium.install(report))
+    return debian_packages.chromium(report)
 
 
 def main():

@@ -13,9 +13,9 @@ from keytoll_chassis.config import load_config
 from keytoll_chassis.errors import ConfigError
 from keytoll_sandbox import providers, seeding, servers
 from keytoll_sandbox.errors import SandboxError
-from keytoll_sandbox.layout import BACK_SERVICES, Layout
+from keytoll_sandbox.layout import BACKEND_SERVICES, Layout
 from keytoll_sandbox.ports import Ports, http_url
-from keytoll_sandbox.state import State, sole_use, write_privately
+from keytoll_sandbox.state import State, lock_directory, write_privately
 from keytoll_sandbox.supervisor import Supervisor
 from keytoll_sandbox.terminal import Terminal
 
@@ -28,7 +28,7 @@ def run(port: int, directory: Path, config: Path | None, upstream: str | None, w
     terminal = Terminal()
     directory, config = directory.resolve(), (config or DEFAULT_CONFIG).resolve()
     try:
-        with _interruptible(), sole_use(directory):
+        with _interruptible(), lock_directory(directory):
             (directory / "sandbox.json").unlink(missing_ok=True)
             state = State.load(directory)
             with closing(Ports(state.ports)) as ports:
@@ -36,8 +36,8 @@ def run(port: int, directory: Path, config: Path | None, upstream: str | None, w
                 gateway = http_url(ports.exactly("gateway", port) if port else ports.any("gateway"))
                 upstream = upstream or http_url(ports.any("upstream"))
                 loaded = load_config(config, public_url=gateway, upstream_url=upstream)
-                terminal.say(f"Starting the sandbox in {directory}")
-                backing = servers.plan(directory, ports, os.environ, terminal.say)
+                terminal.info(f"Starting the sandbox in {directory}")
+                backing = servers.plan(directory, ports, os.environ, terminal.info)
                 layout = Layout(
                     directory=directory,
                     ports=ports,
@@ -51,13 +51,13 @@ def run(port: int, directory: Path, config: Path | None, upstream: str | None, w
                 )
                 _serve(layout, demo_tier=next(iter(loaded.tiers)), terminal=terminal)
     except ConfigError as error:
-        terminal.refuse(error)
+        terminal.error(error)
         return 2
     except SandboxError as error:
-        terminal.refuse(error)
+        terminal.error(error)
         return 1
     except KeyboardInterrupt:
-        terminal.say("Stopped.")
+        terminal.info("Stopped.")
     return 0
 
 
@@ -72,7 +72,7 @@ def _serve(layout: Layout, demo_tier: str, terminal: Terminal) -> None:
 
     def restarted(name: str) -> None:
         publish()
-        terminal.say(f"Restarted {name}; see {supervisor.logs / name}.log")
+        terminal.info(f"Restarted {name}; see {supervisor.logs / name}.log")
 
     try:
         with supervisor:
@@ -85,7 +85,7 @@ def _serve(layout: Layout, demo_tier: str, terminal: Terminal) -> None:
                     time.sleep(1)
             finally:
                 _ignore_stop_signals()
-                terminal.say("\nStopping…")
+                terminal.info("\nStopping…")
     finally:
         manifest.unlink(missing_ok=True)
 
@@ -95,26 +95,26 @@ def _start(layout: Layout, supervisor: Supervisor, demo_tier: str, terminal: Ter
     for program in (
         *layout.servers.programs,
         *map(layout.stand_in, layout.stand_ins),
-        *map(layout.service, BACK_SERVICES),
+        *map(layout.service, BACKEND_SERVICES),
     ):
         supervisor.start(program)
-    _keep(layout)
+    _save_state(layout)
 
-    # Only the gateway has to wait: it needs the webhook secret that the sync brings back.
+    # The gateway starts last, because it needs the webhook secret that `stripe sync` returns.
     if layout.stand_in_url("stripe"):
         supervisor.wait_until_ready(["stripe"])
     seeding.sync_stripe(layout)
     supervisor.start(layout.service("gateway"))
-    _keep(layout)
+    _save_state(layout)
     terminal.done("plans are in Stripe")
 
     supervisor.wait_until_ready(on_ready=terminal.ready)
     seeding.ensure_demo_key(layout, demo_tier)
-    _keep(layout)
+    _save_state(layout)
     terminal.done("the demo account is open")
 
 
-def _keep(layout: Layout) -> None:
+def _save_state(layout: Layout) -> None:
     layout.state.ports |= layout.ports.chosen
     layout.state.save(layout.directory)
 

@@ -32,8 +32,8 @@ class Faults:
         app.router.add_put("/_sandbox/fault", self._begin)
         app.router.add_delete("/_sandbox/fault", self._end)
 
-    async def strike(self, recipients: Collection[str] = ()) -> Fault | None:
-        """The fault that this request suffers, if any, once its delay has passed."""
+    async def apply(self, recipients: Collection[str] = ()) -> Fault | None:
+        """Waits out the delay of the fault that matches this request, if any, and returns it."""
         fault = self._fault
         if fault is None or (fault.to and fault.to.lower() not in recipients):
             return None

@@ -1,4 +1,4 @@
-"""One run's addresses, variables and programs, settled before anything starts."""
+"""One run's URLs, variables and programs, decided before anything starts."""
 
 import os
 import secrets
@@ -15,7 +15,7 @@ from keytoll_sandbox.servers import Servers
 from keytoll_sandbox.state import State
 from keytoll_sandbox.supervisor import Layer, Program
 
-BACK_SERVICES = ("accounts", "billing", "notifier", "console")
+BACKEND_SERVICES = ("accounts", "billing", "notifier", "console")
 # -P keeps a `stripe.py` or the like in the seller's folder from shadowing a library.
 PYTHON = (sys.executable, "-P", "-m")
 KEYTOLL = (*PYTHON, "keytoll_ops")
@@ -46,7 +46,7 @@ class Layout:
         return self._url(name) if any(each.name == name for each in self.stand_ins) else None
 
     def variables(self) -> dict[str, str]:
-        """Our defaults yield to the caller's variables, and those to the sandbox's addresses."""
+        """The user's variables override the kept secrets. The sandbox's URLs override both."""
         variables = {
             "KEYTOLL_KEY_PEPPER": self.state.key_pepper,
             "KEYTOLL_SEALING_SECRET": self.state.sealing_secret,
@@ -113,7 +113,7 @@ class Layout:
             "rabbitmq": self.servers.rabbitmq,
             "redis": self.servers.redis,
             "demo_key": self.state.demo_key,
-            "internal": {n: self._url(f"{n}-internal") for n in ("gateway", *BACK_SERVICES)},
+            "internal": {n: self._url(f"{n}-internal") for n in ("gateway", *BACKEND_SERVICES)},
             "env": self.variables(),
             "pids": dict(pids),
         }

@@ -26,8 +26,8 @@ class Ports:
     def any(self, name: str) -> int:
         if name not in self.chosen:
             candidates = random.sample(CANDIDATES, 500)
-            wanted_back = set(self._previous.values())
-            candidates = [port for port in candidates if port not in wanted_back]
+            previous_ports = set(self._previous.values())
+            candidates = [port for port in candidates if port not in previous_ports]
             if name in self._previous:
                 candidates.insert(0, self._previous[name])
             port = next(filter(self._claim, candidates), None)

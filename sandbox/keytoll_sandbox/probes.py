@@ -1,4 +1,4 @@
-"""Asks the sandbox's own HTTP servers how they are."""
+"""Readiness checks for the sandbox's own HTTP servers."""
 
 from collections.abc import Mapping
 
@@ -19,7 +19,7 @@ def answers(url: str) -> bool:
 
 
 def passes_its_checks(url: str) -> bool:
-    """A 200 is not enough: the gateway gives one while it can serve known keys at all."""
+    """Reads each check, because the gateway answers 200 even while RabbitMQ is down."""
     response = get(url)
     if response is None or response.status_code != 200:
         return False

@@ -65,7 +65,9 @@ def stand_ins(environ: Mapping[str, str], upstream: str | None) -> list[Provider
                 "Use a test key, or unset it to use the stand-in."
             )
     needed = [provider for provider in PROVIDERS if not provider.is_replaced(environ)]
-    return needed if upstream else [*needed, SAMPLE_API]
+    if not upstream:
+        needed.append(SAMPLE_API)
+    return needed
 
 
 def variables(providers: list[Provider], ports: Ports) -> dict[str, str]:

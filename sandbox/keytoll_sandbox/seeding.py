@@ -22,10 +22,11 @@ def sync_stripe(layout: Layout) -> None:
         return
     state, url = layout.state, f"{layout.gateway}/webhooks/stripe"
     if state.webhook_url != url:
-        # The old endpoint calls a port that is no longer ours, and one at the new address is
-        # left from a start that was cut short before it kept the secret.
+        # The gateway's port has changed, so the old endpoint is useless. So is one at the new URL:
+        # an interrupted start made it, and did not save its secret, which Stripe shows only once.
         _delete_endpoints(layout, stand_in, {state.webhook_url, url})
-    if secret := _keytoll(layout, "stripe", "sync")["webhook_secret"]:
+    secret = _keytoll(layout, "stripe", "sync")["webhook_secret"]
+    if secret:
         state.webhook_url, state.webhook_secret = url, secret
 
 
@@ -35,7 +36,7 @@ def ensure_demo_key(layout: Layout, tier: str) -> None:
         me = probes.get(f"{layout.gateway}/auth/me", {"Authorization": f"Bearer {state.demo_key}"})
         if me is None or me.status_code != 401:
             return
-    # A new address each time, as the last demo account may still hold its own.
+    # A new email address each time, because an earlier demo account may still exist.
     email = f"demo-{secrets.token_hex(3)}@example.com"
     account = _keytoll(layout, "accounts", "create", "--email", email, "--tier", tier)
     state.demo_key = account["api_key"]

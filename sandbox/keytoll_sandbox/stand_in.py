@@ -1,4 +1,4 @@
-"""What the small stand-ins share: their command line, and their controls' manners."""
+"""What the small stand-ins share: their command line, health route and JSON parsing."""
 
 import argparse
 import json

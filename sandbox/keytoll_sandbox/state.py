@@ -45,14 +45,14 @@ class State(BaseModel):
 
 def write_privately(path: Path, text: str) -> None:
     """Replace the file in one step, readable by its owner alone."""
-    descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
     with os.fdopen(descriptor, "w") as file:
         file.write(text + "\n")
-    Path(draft).replace(path)
+    Path(temporary).replace(path)
 
 
 @contextmanager
-def sole_use(directory: Path) -> Iterator[None]:
+def lock_directory(directory: Path) -> Iterator[None]:
     """Make the directory if need be, and refuse to share it with another sandbox."""
     try:
         if not directory.exists():

@@ -9,18 +9,18 @@ from keytoll_sandbox.layout import Layout
 
 class Terminal:
     def __init__(self) -> None:
-        self._began = time.monotonic()
+        self._started_at = time.monotonic()
 
-    def say(self, news: str) -> None:
+    def info(self, message: str) -> None:
         # The terminal may be gone, and the shutdown that follows must still run.
         with contextlib.suppress(OSError):
-            print(news, flush=True)
+            print(message, flush=True)
 
-    def refuse(self, reason: object) -> None:
+    def error(self, reason: object) -> None:
         print(reason, file=sys.stderr, flush=True)
 
     def done(self, step: str) -> None:
-        self.say(f"  {time.monotonic() - self._began:5.1f} s  {step}")
+        self.info(f"  {time.monotonic() - self._started_at:5.1f} s  {step}")
 
     def ready(self, name: str) -> None:
         self.done(f"{name} is up")
@@ -28,12 +28,12 @@ class Terminal:
     def welcome(self, layout: Layout) -> None:
         key = layout.state.demo_key
         token = layout.state.operator_token
-        is_kept = layout.variables()["KEYTOLL_OPERATOR_TOKEN"] == token
+        is_own_token = layout.variables()["KEYTOLL_OPERATOR_TOKEN"] == token
         rows = {
             "Gateway": layout.gateway,
             "Dashboard": f"{layout.gateway}/dashboard",
             "Console": layout.console,
-            "Its token": token if is_kept else "your KEYTOLL_OPERATOR_TOKEN",
+            "Its token": token if is_own_token else "your KEYTOLL_OPERATOR_TOKEN",
             "Inbox": layout.stand_in_url("mail") or "none: mail goes to your provider",
             "Stripe": layout.stand_in_url("stripe") or "your account, in test mode",
             "Upstream": layout.upstream,
@@ -42,12 +42,12 @@ class Terminal:
         }
         table = "\n".join(f"  {label:<10} {value}" for label, value in rows.items())
         path = "/v1/brands" if layout.stand_in_url("upstream") else "/"
-        self.say(f"\nThe sandbox is ready.\n\n{table}\n")
-        self.say(f'  curl -i -H "Authorization: Bearer {key}" {layout.gateway}{path}\n')
+        self.info(f"\nThe sandbox is ready.\n\n{table}\n")
+        self.info(f'  curl -i -H "Authorization: Bearer {key}" {layout.gateway}{path}\n')
         if not layout.stand_in_url("stripe"):
-            self.say(
+            self.info(
                 "Stripe cannot reach this machine. For its webhooks, run\n"
                 f"  stripe listen --forward-to {layout.gateway}/webhooks/stripe\n"
                 "and start the sandbox with its secret in KEYTOLL_STRIPE_WEBHOOK_SECRET.\n"
             )
-        self.say("Ctrl-C stops it; the data stays.")
+        self.info("Ctrl-C stops it; the data stays.")

@@ -127,3 +127,12 @@ def test_a_failed_download_says_what_to_do_and_the_next_one_works(channel, monke
 def test_a_version_that_the_channel_lacks_is_named(channel):
     with pytest.raises(conda.DownloadError, match=r"greeter=2.0.*no build for this machine"):
         conda.install("greeter", "2.0", print)
+
+
+@pytest.mark.parametrize("name", ["my cache", "file/cache"])
+def test_a_cache_that_cannot_be_used_is_explained(channel, tmp_path, monkeypatch, name):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / name))
+
+    with pytest.raises(conda.DownloadError, match="XDG_CACHE_HOME"):
+        conda.install("greeter", "1.2", print)

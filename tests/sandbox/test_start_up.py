@@ -6,7 +6,7 @@ import pytest
 
 from keytoll_sandbox import dev, providers
 from keytoll_sandbox.ports import HOST
-from keytoll_sandbox.state import State, sole_use
+from keytoll_sandbox.state import State, lock_directory
 
 
 def run(directory, port=0, config=None):
@@ -18,7 +18,7 @@ def run(directory, port=0, config=None):
 def test_a_second_sandbox_leaves_the_first_alone(tmp_path, capsys):
     (tmp_path / "sandbox.json").write_text("{}")
 
-    with sole_use(tmp_path):
+    with lock_directory(tmp_path):
         assert run(tmp_path) == 1
 
     assert "already running" in capsys.readouterr().err

@@ -41,14 +41,15 @@ class Inbox:
 
     def add(self, delivery: Delivery) -> None:
         with self._file.open("a", encoding="utf-8") as file:
-            # The newline leads, to part this line from one that was cut short.
+            # The newline comes first, in case a crash left the previous line unfinished.
             file.write("\n" + delivery.model_dump_json())
         self._remember(delivery)
 
     def sent_with(self, idempotency_key: str) -> Delivery | None:
         delivery = self._by_key.get(idempotency_key)
-        fresh = delivery and datetime.now(UTC) - delivery.at < IDEMPOTENCY_WINDOW
-        return delivery if fresh else None
+        if delivery and datetime.now(UTC) - delivery.at < IDEMPOTENCY_WINDOW:
+            return delivery
+        return None
 
     def messages(self, to: str = "") -> list[Message]:
         return [each for each in self._messages if not to or each.to.lower() == to.lower()]

@@ -32,7 +32,8 @@ class Refusal(Exception):
 
 
 def _bare_address(mailbox: str) -> str:
-    if match := MAILBOX.fullmatch(mailbox):
+    match = MAILBOX.fullmatch(mailbox)
+    if match:
         return match[1] or match[2]
     raise ValueError("it must follow the `email@example.com` or `Name <email@example.com>` format")
 
@@ -92,14 +93,15 @@ class Resend:
             raise Refusal(409, "A request with this idempotency key is still in progress.")
         self._keys_in_flight.add(key)
         try:
-            fault = await self._faults.strike([each.lower() for each in email.recipients])
+            fault = await self._faults.apply([each.lower() for each in email.recipients])
         finally:
             self._keys_in_flight.discard(key)
         if fault and fault.status:
             raise Refusal(fault.status, "The sandbox was told to fail this request.", fault.name)
 
         digest = hashlib.sha256(email.model_dump_json().encode()).hexdigest()
-        if key and (earlier := self._inbox.sent_with(key)):
+        earlier = self._inbox.sent_with(key or "")
+        if earlier:
             if earlier.payload_digest != digest:
                 message = "This idempotency key was already used with a different payload."
                 raise Refusal(409, message, "invalid_idempotent_request")

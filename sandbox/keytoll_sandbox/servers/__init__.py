@@ -16,7 +16,7 @@ from keytoll_sandbox.servers.conda import Report
 from keytoll_sandbox.servers.data import CONTAINER_FOLDER, Data, record_version
 from keytoll_sandbox.servers.server import Server
 from keytoll_sandbox.servers.sources import NoBinary, find_binary, wanted_version
-from keytoll_sandbox.state import State, sole_use
+from keytoll_sandbox.state import State, lock_directory
 from keytoll_sandbox.supervisor import Program, Supervisor
 
 # The slowest to boot comes first.
@@ -61,7 +61,7 @@ def plan(
 def running(directory: Path) -> Iterator[Servers]:
     """The three servers, ready, with their data under `directory`."""
     directory = directory.resolve()
-    with sole_use(directory):
+    with lock_directory(directory):
         state = State.load(directory)
         with closing(Ports(state.ports)) as ports, Supervisor(directory) as supervisor:
             servers = plan(directory, ports, os.environ, partial(print, file=sys.stderr))

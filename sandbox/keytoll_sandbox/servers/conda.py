@@ -31,6 +31,11 @@ def cache_directory() -> Path:
 def install(package: str, series: str, report: Report) -> Path:
     """The environment that has this series of the package. Only the first call downloads."""
     cache = cache_directory()
+    if " " in str(cache):
+        raise DownloadError(
+            f"Scripts in {CHANNEL}'s packages cannot run from {cache}. "
+            "Set XDG_CACHE_HOME to a path without spaces."
+        )
     prefix = cache / f"{package}-{series}-{platform.machine()}"
     try:
         if _is_complete(prefix):

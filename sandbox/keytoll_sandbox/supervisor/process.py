@@ -36,7 +36,7 @@ class Process:
         self.program = program
         self.log = log
         self.starts = 0
-        self.deaths = 0
+        self.exits = 0
         self.started_at = float("-inf")
         self.pid: int | None = None
         self._child: subprocess.Popen[bytes] | None = None
@@ -63,14 +63,14 @@ class Process:
                 )
             except OSError as error:
                 print(error, file=log)
-                self.deaths += 1
+                self.exits += 1
             else:
                 self.pid = self._child.pid
 
     def has_exited(self) -> bool:
         return self._child is not None and self._child.poll() is not None
 
-    def ask_to_stop(self) -> None:
+    def terminate(self) -> None:
         if self._child:
             self._child.terminate()
             # A process that a test has frozen would never see the request.
@@ -91,9 +91,9 @@ class Process:
         while _has_members(group) and time.monotonic() < deadline:
             time.sleep(0.02)
         self._child = None
-        self.deaths += 1
+        self.exits += 1
 
-    def last_words(self) -> str:
+    def log_tail(self) -> str:
         with self.log.open("rb") as log:
             log.seek(max(0, self.log.stat().st_size - 4000))
             return "\n".join(log.read().decode(errors="replace").splitlines()[-20:])

@@ -18,7 +18,7 @@ SECONDS_BETWEEN_STARTS = 1
 STOP_SECONDS = 8
 # Generous, because a container's image may have to be pulled first.
 READY_SECONDS = 150
-DEATHS_BEFORE_GIVING_UP = 3
+MAX_EXITS_WHILE_STARTING = 3
 
 
 class Supervisor:
@@ -85,7 +85,7 @@ class Supervisor:
                 return
             # Any of them, because what we wait for may itself be waiting for the broken one.
             for process in self._processes.values():
-                if process.deaths >= DEATHS_BEFORE_GIVING_UP:
+                if process.exits >= MAX_EXITS_WHILE_STARTING:
                     raise _failure(process, "keeps exiting")
             if time.monotonic() > deadline:
                 raise _failure(waiting[0], f"was not ready after {READY_SECONDS} s")
@@ -96,32 +96,32 @@ class Supervisor:
             for process in self._processes.values():
                 # A full disk or a closed terminal must not end the supervision of the rest.
                 with contextlib.suppress(OSError):
-                    self._tend(process)
+                    self._restart_if_dead(process)
 
-    def _tend(self, process: Process) -> None:
+    def _restart_if_dead(self, process: Process) -> None:
         name = process.program.name
         if process.has_exited():
             process.end()
-            self._brief_watchdog()
+            self._update_watchdog()
         if process.running or time.monotonic() < process.started_at + SECONDS_BETWEEN_STARTS:
             return
-        again = process.starts > 0
-        if again and (self._hold / name).exists():
+        is_restart = process.starts > 0
+        if is_restart and (self._hold / name).exists():
             return
         process.start()
-        self._brief_watchdog()
-        if again:
+        self._update_watchdog()
+        if is_restart:
             self.on_restart(name)
 
     def _stop(self, processes: list[Process]) -> None:
         for process in processes:
-            process.ask_to_stop()
+            process.terminate()
         deadline = time.monotonic() + STOP_SECONDS
         for process in processes:
             process.end(grace=deadline - time.monotonic())
-            self._brief_watchdog()
+            self._update_watchdog()
 
-    def _brief_watchdog(self) -> None:
+    def _update_watchdog(self) -> None:
         groups = " ".join(str(p.pid) for p in self._processes.values() if p.running)
         assert self._watchdog.stdin
         with contextlib.suppress(BrokenPipeError):
@@ -130,5 +130,5 @@ class Supervisor:
 
 def _failure(process: Process, what: str) -> SandboxError:
     return SandboxError(
-        f"{process.program.name} {what}. The end of {process.log}:\n\n{process.last_words()}"
+        f"{process.program.name} {what}. The end of {process.log}:\n\n{process.log_tail()}"
     )

@@ -31,19 +31,19 @@ def create_app(data: Path) -> web.Application:
     widget = files("keytoll_sandbox.turnstile")
 
     async def siteverify(request: web.Request) -> web.Response:
-        fault = await faults.strike()
+        fault = await faults.apply()
         if fault and fault.status:
             return web.json_response(failure(fault.name or "internal-error"), status=fault.status)
-        asked = await _read_verification(request)
-        if asked is None:
+        verification = await _read_verification(request)
+        if verification is None:
             return web.json_response(failure("bad-request"), status=400)
-        if asked.secret != SECRET_KEY:
-            code = "invalid-input-secret" if asked.secret else "missing-input-secret"
+        if verification.secret != SECRET_KEY:
+            code = "invalid-input-secret" if verification.secret else "missing-input-secret"
             return web.json_response(failure(code), status=400)
-        if not asked.response:
+        if not verification.response:
             return web.json_response(failure("missing-input-response"))
-        key = str(asked.idempotency_key) if asked.idempotency_key else None
-        return web.json_response(tokens.verify(asked.response, key, datetime.now(UTC)))
+        key = str(verification.idempotency_key) if verification.idempotency_key else None
+        return web.json_response(tokens.verify(verification.response, key, datetime.now(UTC)))
 
     async def issue(request: web.Request) -> web.Response:
         token = tokens.issue(await parse(request, Challenge), datetime.now(UTC))
