@@ -18,7 +18,8 @@ from tests.waiting import free_port
 
 HERE = Path(__file__).parent
 FLOOD_CONNECTIONS = 16
-_NGINX = """daemon off; master_process off; pid %(port)d.pid; events {}
+# `user` counts only under root, where conda-forge's nginx would want a group that Debian lacks.
+_NGINX = """user root; daemon off; master_process off; pid %(port)d.pid; events {}
 http {
     access_log off; keepalive_requests 1000000000;
     client_body_temp_path .; proxy_temp_path .;

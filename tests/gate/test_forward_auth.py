@@ -12,7 +12,8 @@ from tests.gate.gateways import used
 from tests.waiting import free_port, wait_for
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
-NGINX = """daemon off; pid nginx.pid; events {}
+# `user` counts only under root, where conda-forge's nginx would want a group that Debian lacks.
+NGINX = """user root; daemon off; pid nginx.pid; events {}
 http {
     access_log off;
     client_body_temp_path .; proxy_temp_path .;
