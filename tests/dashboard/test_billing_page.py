@@ -114,7 +114,7 @@ def test_it_offers_no_change_that_would_be_refused(state, offered):
 def test_a_change_is_named_by_the_prices_of_the_tiers():
     named = {"Downgrade to Free", "Switch to Starter", "Upgrade to Pro"}
     assert named <= buttons(tier="builder", plan_changes="api")
-    assert {"Switch to Free", "Switch to Pro"} <= buttons(tier="gone")
+    assert named <= buttons(tier="gone", interval="year", price_micros=12 * 49_000_000)
     assert "Restart on Pro" in buttons(status="cancelled", plan_changes="none")
     assert "Keep my plan" in buttons(tier="enterprise", cancel_at=in_days(20))
 

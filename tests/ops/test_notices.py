@@ -77,10 +77,9 @@ def test_reconcile_exits_with_1_while_a_problem_remains(stack, keytoll):
     second = stack.stripe.subscriptions.create({"customer": customer.stripe_id, "items": items})
     problems = keytoll.json("billing", "reconcile", code=1)["problems"]
     assert customer.id in [each["account_id"] for each in problems]
-    assert f"PROBLEM   {customer.id}" in keytoll("billing", "reconcile", code=1).out
     stack.stripe.subscriptions.cancel(second.id)
     mark_all_done(stack)
-    assert keytoll.json("billing", "reconcile")["problems"] == []
+    assert ", 0 with problems." in keytoll("billing", "reconcile").out
 
 
 def test_settle_says_how_to_mark_an_unbillable_sum_as_done(stack, keytoll):

@@ -6,6 +6,7 @@ from typing import Literal
 from keytoll_chassis.config import Config
 from keytoll_chassis.plans import Tier
 from keytoll_contracts.accounts import AccountView
+from keytoll_contracts.subscription import Subscription
 from keytoll_gateway.dashboard.public_pages import plans_by_price
 
 Offer = Literal["current", "planned", "subscribe", "restart", "upgrade", "switch", "downgrade"]
@@ -47,9 +48,10 @@ def offer(config: Config, account: AccountView, name: str) -> Offer | None:
         return "subscribe" if name in config.checkout_tiers else None
     if not grant.subscribed:
         return "restart"
-    if config.is_downgrade(grant.tier, name):
+    price = own_tier(config, account).price
+    if config.is_downgrade(grant.tier, name, price):
         return "downgrade"
-    return "upgrade" if config.is_downgrade(name, grant.tier) else "switch"
+    return "switch" if config.tiers[name].price == price else "upgrade"
 
 
 def own_tier(config: Config, account: AccountView) -> Tier:
@@ -57,15 +59,20 @@ def own_tier(config: Config, account: AccountView) -> Tier:
     grant, subscription = account.grant, account.subscription
     if grant.tier in config.tiers:
         return config.tiers[grant.tier]
-    price_micros = 0
+    price = Decimal(0)
     if subscription and subscription.tier == grant.tier:
-        price_micros = subscription.price_micros or 0
+        price = _monthly_price(subscription)
     overage_micros = grant.limits.overage_micros
     # Not validated: an account's own limits need not obey the rules for a tier's.
     return Tier.model_construct(
-        price=Decimal(price_micros).scaleb(-6),
+        price=price,
         overage=Decimal(overage_micros).scaleb(-6) if overage_micros else None,
         entitlements=grant.entitlements,
         self_serve=False,
         **grant.limits.model_dump(exclude={"overage_micros"}),
     )
+
+
+def _monthly_price(subscription: Subscription) -> Decimal:
+    months = subscription.interval_count * (12 if subscription.interval == "year" else 1)
+    return round(Decimal(subscription.price_micros or 0).scaleb(-6) / months, 2)
