@@ -10,9 +10,9 @@ from contextlib import closing
 
 from keytoll_billing.overage.recovery import recover_ledger
 from keytoll_billing.stripe_api import Connection, Rejected
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError, Unavailable
-from keytoll_chassis.mongo import Database
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.storage.mongo import Database
 
 
 async def main() -> None:

@@ -16,7 +16,7 @@ ELSEWHERE = [
     "billing/test_rules.py",
     "chaos/test_checker.py",
     "chassis/test_jobs.py",
-    "chassis/test_outcomes.py",
+    "chassis/test_idempotency.py",
     "chassis/test_unknown_fields.py",
     "chassis/test_values.py",
     "contracts/test_documents.py",

@@ -23,8 +23,8 @@ import pymongo
 import redis
 import stripe
 
-from keytoll_chassis.bus import Bus
-from keytoll_chassis.policy import Bus as BusRules
+from keytoll_chassis.config.sections import Bus as BusRules
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_chassis.sealing import Sealer
 from tests.waiting import free_port, wait_for
 

@@ -17,7 +17,7 @@ from benchmarks.gate import tables
 from benchmarks.gate.contenders import HERE, Contenders, flooded, measure
 from benchmarks.gate.customers import FEW, MANY, Customers
 from benchmarks.gate.tables import CHECK, CHECK_MANY, DIRECT, EMPTY, FLOODED, NGINX, PROXY, USUAL
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
 from keytoll_sandbox import servers
 
 

@@ -15,8 +15,8 @@ import pymongo
 from aio_pika.abc import AbstractIncomingMessage
 from redis.asyncio import Redis
 
-from keytoll_chassis.bus import Bus
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts import catalogue
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant
 from keytoll_contracts.base import Envelope, Reply

@@ -19,7 +19,7 @@ import aio_pika
 import psutil
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import wrap
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.notifier import Mail, SendNotice
 from tests.stack import KEYTOLL, temporary
 

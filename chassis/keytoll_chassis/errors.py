@@ -1,6 +1,7 @@
 """The ways in which work can stop, each with its own consequence."""
 
 from keytoll_contracts.base import Refusal
+from keytoll_contracts.errors import ErrorCode
 
 
 class ConfigError(Exception):
@@ -12,13 +13,13 @@ class Refused(Exception):
 
     def __init__(
         self,
-        code: str,
+        code: ErrorCode,
         message: str | None = None,
         field: str | None = None,
         sealed_url: str | None = None,
     ) -> None:
-        super().__init__(message or code)
-        self.refusal = Refusal(code=code, message=message, field=field, sealed_url=sealed_url)
+        super().__init__(message or code.value)
+        self.refusal = Refusal(code=code.value, message=message, field=field, sealed_url=sealed_url)
         self.code = code
 
 
@@ -26,7 +27,7 @@ class Unavailable(Refused):
     """Something that the work needs is down or late. The cause is logged, never shown."""
 
     def __init__(self, cause: str) -> None:
-        super().__init__("service_unavailable")
+        super().__init__(ErrorCode.SERVICE_UNAVAILABLE)
         self.args = (cause,)
 
 

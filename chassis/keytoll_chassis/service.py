@@ -12,16 +12,18 @@ import uvloop
 from prometheus_client import Gauge
 from pymongo.errors import PyMongoError
 
-from keytoll_chassis import handlers, health, jobs, logs, tracing
-from keytoll_chassis.bus import Bus
+from keytoll_chassis import jobs
 from keytoll_chassis.config import Config
-from keytoll_chassis.consumer import Consumer
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.formats import Migration
-from keytoll_chassis.outcomes import Outcomes, ReplayGuard
+from keytoll_chassis.messaging import handlers
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_chassis.messaging.consumer import Consumer
+from keytoll_chassis.messaging.idempotency import IdempotencyStore, ReplayGuard
 from keytoll_chassis.sealing import Sealer
-from keytoll_chassis.settings import Settings
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.migrations import Migration
+from keytoll_chassis.storage.store import Store
+from keytoll_chassis.telemetry import health, logs, tracing
 
 log = structlog.get_logger()
 
@@ -35,15 +37,15 @@ class Chassis:
     sealer: Sealer
     bus: Bus
     store: Store
-    outcomes: Outcomes
+    idempotency: IdempotencyStore
 
     @classmethod
     def build(cls, name: str, settings: Settings) -> "Chassis":
         config = settings.load_config()
         bus = Bus(settings.require_list("rabbitmq_url"), config.bus)
         store = Store(settings.require("mongodb_url"), name, bus)
-        outcomes = Outcomes(store, settings.sealer, config.limits.idempotency_seconds)
-        return cls(settings, config, settings.sealer, bus, store, outcomes)
+        idempotency = IdempotencyStore(store, settings.sealer, config.limits.idempotency_seconds)
+        return cls(settings, config, settings.sealer, bus, store, idempotency)
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ async def run(name: str, wire: Wire, settings: Settings, host: str, port: int) -
     bus, store = chassis.bus, chassis.store
     async with wire(chassis) as wiring:
         found = handlers.collect(name, *wiring.modules)
-        dispatch = chassis.outcomes.dispatcher(wiring.app, found, wiring.replay_guard)
+        dispatch = chassis.idempotency.dispatcher(wiring.app, found, wiring.replay_guard)
         consumer = Consumer(name, bus, dispatch)
 
         async def checks() -> dict[str, bool]:

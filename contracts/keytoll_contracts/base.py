@@ -45,13 +45,19 @@ class Request(Command, Generic[R]):
     LANE = "requests"
     SLOW: ClassVar[bool] = False  # waits for a provider, and so gets the longer deadline
 
+    _reply_type: ClassVar[Any]
+
+    def __class_getitem__(cls, reply: Any) -> Any:
+        """Notes the reply's model, which Pydantic offers no public way to read back."""
+        request: Any = super().__class_getitem__(reply)
+        if not isinstance(reply, TypeVar):
+            request._reply_type = reply
+        return request
+
     @classmethod
     def reply_type(cls) -> type[R]:
-        for parent in cls.__mro__:
-            if arguments := getattr(parent, "__pydantic_generic_metadata__", {}).get("args"):
-                found: type[R] = arguments[0]
-                return found
-        raise TypeError(f"{cls.__name__} names no reply")
+        found: type[R] = cls._reply_type
+        return found
 
 
 class Idempotency(Model):

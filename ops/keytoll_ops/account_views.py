@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from keytoll_catalog.money import format_micros
 from keytoll_chassis import clock
-from keytoll_chassis.money import format_micros
 from keytoll_contracts.accounts import AccountView, AuditEntry
 from keytoll_contracts.keys import KeyView
 from keytoll_contracts.support import AccountDetails

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from pydantic_core import to_jsonable_python
 
+from keytoll_catalog.fields import MAX_CALLS
+from keytoll_catalog.money import to_micros
 from keytoll_chassis.addresses import canonical_email
-from keytoll_chassis.money import to_micros
-from keytoll_chassis.plans import MAX_CALLS
 from keytoll_contracts.access import Limits
 from keytoll_contracts.accounts import AccountView, ChangedAccount
 from keytoll_contracts.operator_notices import OperatorNoticePage
@@ -29,7 +29,7 @@ from keytoll_ops.asking import ask, enforce
 from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
 
 if TYPE_CHECKING:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
 
 app = typer.Typer(help="Look after customers' accounts.", no_args_is_help=True)
 

@@ -8,7 +8,7 @@ from keytoll_contracts.base import Model, Request
 from keytoll_contracts.gateway import ApplyGrants
 
 if TYPE_CHECKING:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
 
 R = TypeVar("R", bound=Model)
 

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from keytoll_catalog.money import format_micros
 from keytoll_chassis.errors import ConfigError, Unavailable
-from keytoll_chassis.money import format_micros
 from keytoll_contracts.billing import Finding, Reconcile, Settlement, SettleOverage
 from keytoll_ops import display
 from keytoll_ops.asking import ask
 from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
 
 if TYPE_CHECKING:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
 
 stripe_app = typer.Typer(help="Set up the seller's Stripe account.", no_args_is_help=True)
 billing_app = typer.Typer(help="Bill overage, and compare with Stripe.", no_args_is_help=True)

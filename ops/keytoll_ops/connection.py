@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from keytoll_chassis import logs
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError, Unavailable
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.telemetry import logs
 
 if TYPE_CHECKING:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
 
 T = TypeVar("T")
 
@@ -56,7 +56,7 @@ def load_settings(directory: Path | None) -> Settings:
 
 
 def on_bus(directory: Path | None, work: Callable[["Bus"], Awaitable[T]]) -> T:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
 
     settings = load_settings(directory)
     bus = Bus(settings.require_list("rabbitmq_url"), settings.load_config().bus)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from keytoll_chassis.errors import Refused
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import EndedKey, ImportResult, RevokeAnyKey
 from keytoll_ops import display
 from keytoll_ops.asking import ask, enforce
@@ -15,7 +16,7 @@ from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
 from keytoll_ops.display import counted
 
 if TYPE_CHECKING:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
 
 app = typer.Typer(help="Revoke and import API keys.", no_args_is_help=True)
 
@@ -42,7 +43,7 @@ def revoke(
         try:
             ended = await ask(bus, RevokeAnyKey(digests=digests))
         except Refused as refused:
-            if refused.code != "not_found" or not _KEY_ID.fullmatch(key):
+            if refused.code != ErrorCode.NOT_FOUND or not _KEY_ID.fullmatch(key):
                 raise
             ended = await ask(bus, RevokeAnyKey(key_id=key))
         await enforce(bus, ended.grants, f"The revocation of {ended.key.id} is stored")
@@ -85,7 +86,7 @@ def import_keys(
     except OSError as error:
         raise typer.BadParameter(f"{file} cannot be read: {error.strerror}.") from None
     except files.Unreadable as error:
-        raise Refused("validation_error", f"{error}\nNothing was changed.") from None
+        raise Refused(ErrorCode.VALIDATION_ERROR, f"{error}\nNothing was changed.") from None
     book = customers.gather(table, settings.load_config(), settings.peppers)
     for note in book.notes:
         display.warn(note)

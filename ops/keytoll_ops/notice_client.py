@@ -5,6 +5,7 @@ import re
 from typing import TYPE_CHECKING
 
 from keytoll_chassis.errors import Refused
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.operator_notices import (
     ListOperatorNotices,
     MarkNoticeDone,
@@ -15,7 +16,7 @@ from keytoll_ops.asking import ask
 from keytoll_ops.display import printable
 
 if TYPE_CHECKING:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
 
 _OPTIONAL_SECONDS = 3
 _MAX_OPERATOR_LENGTH = 200
@@ -36,6 +37,6 @@ async def try_list_open(bus: "Bus", account_id: str | None = None) -> OperatorNo
 
 async def mark_done(bus: "Bus", notice_id: str, operator: str) -> OperatorNotice:
     if not is_id(notice_id):
-        raise Refused("not_found", "That is not the id of a notice.")
+        raise Refused(ErrorCode.NOT_FOUND, "That is not the id of a notice.")
     operator = printable(operator)[:_MAX_OPERATOR_LENGTH]
     return await ask(bus, MarkNoticeDone(notice_id=notice_id, operator=operator))

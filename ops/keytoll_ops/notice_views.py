@@ -4,7 +4,7 @@ from typing import Any
 
 import typer
 
-from keytoll_chassis.money import format_micros
+from keytoll_catalog.money import format_micros
 from keytoll_contracts.operator_notices import OperatorNotice, OperatorNoticePage
 from keytoll_ops.display import printable
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from keytoll_chassis.errors import Refused
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.operator_notices import ListOperatorNotices, OperatorNoticePage
 from keytoll_contracts.support import FindPerson
 from keytoll_ops import display, notice_client, notice_views
@@ -13,7 +14,7 @@ from keytoll_ops.asking import ask
 from keytoll_ops.connection import AsJson, SandboxDir, on_bus
 
 if TYPE_CHECKING:
-    from keytoll_chassis.bus import Bus
+    from keytoll_chassis.messaging.bus import Bus
     from keytoll_contracts.operator_notices import OperatorNotice
 
 app = typer.Typer(help="See to what billing could not decide.", no_args_is_help=True)
@@ -92,7 +93,7 @@ def mark_done(
             try:
                 notice = await notice_client.mark_done(bus, notice_id, operator_name())
             except Refused as refused:
-                if refused.code != "not_found":
+                if refused.code != ErrorCode.NOT_FOUND:
                     raise
                 display.warn(f"{notice_id}: {refused}")
                 unknown.append(notice_id)

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from typing import Any, get_args
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import Bus
 from keytoll_chassis.errors import Refused
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import (
     CloseAccount,
     EraseAccount,
@@ -57,7 +58,7 @@ async def plan_erasure(bus: Bus, account: str, cancel: bool) -> Erasure:
     billing = await ask(bus, EraseCustomer(person=person, dry_run=True))
     if billing.subscriptions and not cancel:
         raise Refused(
-            "validation_error",
+            ErrorCode.VALIDATION_ERROR,
             f"{person.email} has a live Stripe subscription ({', '.join(billing.subscriptions)}), "
             "which would go on charging. Add --cancel-subscription to end it now, with no refund.",
         )

@@ -10,8 +10,8 @@ from aio_pika.abc import AbstractConnection
 from aio_pika.exceptions import CONNECTION_EXCEPTIONS, ChannelNotFoundEntity
 
 from keytoll_chassis import jobs
-from keytoll_chassis.bus import CONNECT_SECONDS, with_heartbeat
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.messaging.bus import CONNECT_SECONDS, with_heartbeat
 
 
 @dataclass(frozen=True)

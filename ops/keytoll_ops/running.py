@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_ops.connection import DEFAULT_SANDBOX
 
 

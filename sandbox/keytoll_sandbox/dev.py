@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from keytoll_chassis.config import load_config
+from keytoll_chassis.config.loader import load_config
 from keytoll_chassis.errors import ConfigError
 from keytoll_sandbox import providers, seeding, servers
 from keytoll_sandbox.errors import SandboxError

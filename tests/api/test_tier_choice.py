@@ -1,6 +1,6 @@
 """Which tiers POST /v1/account/tier takes."""
 
-from keytoll_chassis.config import load_config
+from keytoll_chassis.config.loader import load_config
 from tests.billing.subscribers import change_tier, on_tier, price_of, wait_standing
 from tests.customers import assert_problem
 

@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from keytoll_chassis.bus import wrap
 from keytoll_chassis.errors import Refused
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.billing import CatchUpUsage, SettleOverage
 from keytoll_contracts.support import SetAccount
 from tests.billing import subscribers

@@ -9,7 +9,7 @@ from datetime import timedelta
 import pytest
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import wrap
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.billing import SignUpWithCard
 from tests.billing.subscribers import (
     at_once,

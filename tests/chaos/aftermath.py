@@ -11,7 +11,7 @@ import aio_pika
 import bson
 from pymongo import MongoClient
 
-from keytoll_chassis import topology
+from keytoll_chassis.messaging import topology
 from tests.chaos.history import Holdings
 from tests.stack import DATABASES
 

@@ -7,7 +7,7 @@ from functools import partial
 from random import Random
 
 from keytoll_chassis import jobs
-from keytoll_chassis.config import load_config
+from keytoll_chassis.config.loader import load_config
 from tests.chaos import faults
 from tests.chaos.aftermath import Aftermath
 from tests.chaos.clients import Clients, Key, insist, open_session, require

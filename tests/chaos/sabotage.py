@@ -16,7 +16,7 @@ def without_outbox():
 
     Without the wait, a fault has only milliseconds in which to meet one.
     """
-    from keytoll_chassis.outbox import Outbox
+    from keytoll_chassis.storage.outbox import Outbox
 
     committed = Outbox.committed
 
@@ -29,9 +29,9 @@ def without_outbox():
 
 def without_deduplication():
     """No message or Idempotency-Key is known to have come before."""
-    from keytoll_chassis.outcomes import Outcomes
+    from keytoll_chassis.messaging.idempotency import IdempotencyStore
 
-    _replace(Outcomes, "_earlier", _nothing)
+    _replace(IdempotencyStore, "_earlier", _nothing)
 
 
 def without_revocation_write():

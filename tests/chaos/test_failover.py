@@ -9,8 +9,8 @@ from functools import partial
 
 import pytest
 
-from keytoll_chassis import redis_client
 from keytoll_chassis.errors import ConfigError
+from keytoll_chassis.storage import redis
 from keytoll_sandbox.ports import Ports
 from keytoll_sandbox.supervisor import Supervisor
 from tests.chaos.clusters import valkey
@@ -57,7 +57,7 @@ def test_a_revocation_and_a_spend_cap_that_a_failover_forgot_are_written_again(s
 async def test_a_client_leaves_a_deposed_primary_that_still_answers(sentinels):
     group, send = sentinels
     deposed = group.leader()
-    async with redis_client.running(redis_client.build(group.url)) as client:
+    async with redis.running(redis.build(group.url)) as client:
         before = (await client.info("server"))["tcp_port"]
         send(deposed, signal.SIGSTOP)
         await asyncio.to_thread(wait_for, lambda: group.leader() not in (None, deposed), 60)
@@ -70,7 +70,7 @@ async def test_a_client_leaves_a_deposed_primary_that_still_answers(sentinels):
 
 
 def test_an_address_names_sentinels_a_service_and_two_sets_of_credentials():
-    pool = redis_client.build(
+    pool = redis.build(
         "rediss+sentinel://ann:p%40ss@127.0.0.1:26380,[::1]/paid/2"
         "?sentinel_username=bob&sentinel_password=s%26&ssl_ca_certs=ca.pem"
     ).connection_pool
@@ -99,5 +99,5 @@ def test_an_address_names_sentinels_a_service_and_two_sets_of_credentials():
 )
 def test_a_bad_address_is_named_and_not_shown(url):
     with pytest.raises(ConfigError, match="KEYTOLL_REDIS_URL") as raised:
-        redis_client.build(url)
+        redis.build(url)
     assert "hunter2" not in str(raised.value)

@@ -8,9 +8,10 @@ from datetime import timedelta
 import aio_pika
 import pytest
 
-from keytoll_chassis import clock, policy
-from keytoll_chassis.bus import Bus, wrap
+from keytoll_chassis import clock
+from keytoll_chassis.config import sections
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.messaging.bus import Bus, wrap
 from keytoll_contracts.accounts import NoteRefusedSignup, ReserveAccount
 from keytoll_contracts.billing import EmailCheckout, SubscriptionChanged
 from keytoll_contracts.notifier import Mail, SendNotice
@@ -45,10 +46,10 @@ def test_consuming_resumes_after_its_queue_is_deleted(stack):
 
 
 async def test_a_first_try_ends_when_it_has_connected_or_failed(stack, monkeypatch):
-    monkeypatch.setattr("keytoll_chassis.bus.CONNECT_SECONDS", 600)
+    monkeypatch.setattr("keytoll_chassis.messaging.bus.CONNECT_SECONDS", 600)
     nowhere = f"amqp://127.0.0.1:{free_port()}/"
     for url, connected in ((stack.info["rabbitmq"], True), (nowhere, False)):
-        async with Bus([url], policy.Bus(retry_delays=[])).running() as bus:
+        async with Bus([url], sections.Bus(retry_delays=[])).running() as bus:
             await bus.wait_for_first_try()
             assert bus.connected is connected
 

@@ -5,9 +5,9 @@ from typing import get_args
 
 import pytest
 
-from keytoll_chassis.config import Config, load_config
+from keytoll_chassis.config.loader import Config, load_config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from tests.stack import KEYTOLL, outside_environment
 
 GOOD = """\

@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from keytoll_chassis.mongo import Record
+from keytoll_chassis.storage.mongo import Record
 from keytoll_contracts.access import Limits
 from tests.customers import made_by_operator
 

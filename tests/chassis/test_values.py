@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from keytoll_catalog.money import format_micros, to_micros
 from keytoll_chassis.addresses import canonical_email
-from keytoll_chassis.logs import masked
-from keytoll_chassis.money import format_micros, to_micros
 from keytoll_chassis.sealing import Peppers, Sealer, SealError
+from keytoll_chassis.telemetry.logs import masked
 
 OLD, NEW = "o" * 32, "n" * 32
 

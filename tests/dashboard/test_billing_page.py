@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from keytoll_chassis import clock
 from keytoll_chassis.config import Config
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
 from keytoll_contracts.access import AccountGrant, Limits, Usage
 from keytoll_contracts.accounts import AccountView
 from keytoll_contracts.subscription import Subscription

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from playwright.sync_api import expect
 
-from keytoll_chassis import colours
-from keytoll_chassis.config import load_config
+from keytoll_catalog import colours
+from keytoll_chassis.config.loader import load_config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_gateway.dashboard import wording
 from keytoll_gateway.dashboard.overrides import load_pages
 from keytoll_gateway.dashboard.rendering import OWN_TEMPLATES, card_tier

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
-from keytoll_chassis.policy import Site
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.sections import Site
+from keytoll_chassis.config.settings import Settings
 from keytoll_gateway.dashboard.protections import page_headers
 from tests.customers import assert_problem, made_by_operator, new_email, request_token
 

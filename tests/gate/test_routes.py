@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keytoll_chassis.plans import RouteRule
+from keytoll_catalog.routes import RouteRule
 from keytoll_gateway.gate.routes import Route, Routes
 from keytoll_gateway.problems import Problem
 

@@ -3,7 +3,7 @@ from contextlib import AsyncExitStack, aclosing
 import pytest
 
 from keytoll_chassis.config import Config
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
 from keytoll_notifier.providers import provider_of
 
 

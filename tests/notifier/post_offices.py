@@ -12,6 +12,7 @@ from aiohttp.test_utils import TestClient, TestServer
 from aiosmtpd.smtp import SMTP, AuthResult
 
 from keytoll_chassis import clock
+from keytoll_chassis.ids import new_id
 from keytoll_notifier.letter import Letter, Sender
 from keytoll_sandbox.mail.app import create_app
 
@@ -21,7 +22,7 @@ USER, PASSWORD = "ada@example.com", "p@ss/w#rd%?"
 
 def letter(**changes):
     fields = {
-        "id": clock.new_id("msg"),
+        "id": new_id("msg"),
         "date": clock.now(),
         "sender": SENDER,
         "to": "ann@example.com",
@@ -79,7 +80,7 @@ class SmtpOffice:
         if self.stalled:
             await asyncio.Event().wait()
         if self.refusals:
-            return f"{self.refusals.pop()} <{address}>: no such user {clock.new_id('queue')}"
+            return f"{self.refusals.pop()} <{address}>: no such user {new_id('queue')}"
         envelope.rcpt_tos.append(address)
         return "250 OK"
 

@@ -10,11 +10,11 @@ import pytest
 from structlog.testing import capture_logs
 
 from keytoll_chassis import clock, context, jobs
-from keytoll_chassis.bus import wrap
 from keytoll_chassis.errors import Refused, Unprocessable
-from keytoll_chassis.leases import Leases
-from keytoll_chassis.mongo import Database
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_chassis.sealing import Sealer
+from keytoll_chassis.storage.leases import Leases
+from keytoll_chassis.storage.mongo import Database
 from keytoll_contracts.notifier import Mail, SendLink, SendNotice, SendNow
 from keytoll_notifier import sending
 from keytoll_notifier.composer import Composer

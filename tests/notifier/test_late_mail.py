@@ -5,7 +5,7 @@ from datetime import timedelta
 import pytest
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import wrap
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.notifier import Mail, SendNotice
 from tests.customers import new_email
 from tests.messages import fates, publish

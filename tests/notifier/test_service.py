@@ -5,8 +5,8 @@ from datetime import timedelta
 import pytest
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import wrap
 from keytoll_chassis.errors import Refused
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.notifier import Mail, SendLink, SendNotice, SendNow
 from tests.customers import link_in, new_email
 from tests.dead_letters import dead_letters, errors_of

@@ -2,8 +2,8 @@
 
 import pytest
 
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_notifier.providers.smtp import Smtp
 from keytoll_notifier.providers.smtp_url import parse_smtp_url
 from keytoll_notifier.sender import sender_of

@@ -2,7 +2,7 @@
 
 import json
 
-from keytoll_chassis.bus import wrap
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.notifier import Mail, SendNotice
 from tests.waiting import wait_for
 

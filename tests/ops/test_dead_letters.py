@@ -7,8 +7,9 @@ from datetime import timedelta
 
 import aio_pika
 
-from keytoll_chassis import clock, topology
-from keytoll_chassis.bus import wrap
+from keytoll_chassis import clock
+from keytoll_chassis.messaging import topology
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.gateway import UsageCounted
 from keytoll_ops import queues
 from tests.customers import made_by_operator, new_email

@@ -15,7 +15,7 @@ import kubernetes_validate
 import pytest
 import yaml
 
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
 from keytoll_ops.doctor import servers
 from keytoll_ops.init import init
 from keytoll_sandbox.ports import is_listening

@@ -10,8 +10,8 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.sealing import Peppers
-from keytoll_chassis.settings import Settings
 from keytoll_contracts.keys import FindGrants
 from keytoll_contracts.rolling import KeyGroup, SecretUse
 from keytoll_ops.doctor import providers, rolling, servers

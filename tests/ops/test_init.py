@@ -3,9 +3,9 @@ import stat
 
 from typer.testing import CliRunner
 
-from keytoll_chassis.config import load_config
+from keytoll_chassis.config.loader import load_config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_ops.cli import app
 
 

@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
 from keytoll_contracts.operator_notices import ListOperatorNotices
 from keytoll_ops.doctor.notices import open_notices
 from tests.billing.subscribers import on_tier, price_of, use

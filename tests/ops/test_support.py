@@ -6,8 +6,8 @@ import secrets
 import bson
 import pytest
 
-from keytoll_chassis import clock
-from keytoll_chassis.bus import wrap
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.bus import wrap
 from keytoll_contracts.billing import SubscriptionChanged, TakeStripeEvent
 from keytoll_contracts.gateway import AccountTallies, UsageCounted
 from keytoll_contracts.support import ShowAccount
@@ -123,7 +123,7 @@ def test_an_export_has_every_service_and_no_secret(stack, keytoll):
     customer = signed_up_by_card(stack)
     assert customer.browser.get("/auth/me").status_code == 200
     entry = stack.mongo.keytoll_accounts.audit.find_one({"account_id": customer.id})
-    many = [entry | {"_id": clock.new_id("aud"), "action": "many"} for _ in range(600)]
+    many = [entry | {"_id": new_id("aud"), "action": "many"} for _ in range(600)]
     stack.mongo.keytoll_accounts.audit.insert_many(many)
     text = keytoll("accounts", "export", customer.email).out
 

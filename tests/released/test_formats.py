@@ -11,7 +11,7 @@ import pytest
 import redis
 from bson import json_util
 
-from keytoll_chassis.mongo import Record
+from keytoll_chassis.storage.mongo import Record
 from keytoll_contracts import catalogue
 from keytoll_contracts.base import Envelope, Request
 from keytoll_sandbox import servers

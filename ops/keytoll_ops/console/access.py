@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
+from keytoll_chassis.config.settings import MIN_SECRET_LENGTH, Settings
 from keytoll_chassis.errors import ConfigError
 from keytoll_chassis.sealing import token_digest
-from keytoll_chassis.settings import MIN_SECRET_LENGTH, Settings
 
 COOKIE = "keytoll_console"
 SESSION_SECONDS = 12 * 3600

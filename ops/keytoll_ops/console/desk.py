@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 import jinja2
 from aiohttp import web
 
-from keytoll_chassis.bus import Bus
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_ops import display, notice_views
 from keytoll_ops.console.access import Access
 from keytoll_ops.dead_letters import views

@@ -6,6 +6,7 @@ from aiohttp.typedefs import Handler
 from pymongo.errors import PyMongoError
 
 from keytoll_chassis.errors import Refused
+from keytoll_contracts.errors import ErrorCode
 from keytoll_ops.console import access
 from keytoll_ops.console.desk import DESK, STYLE, form_of, render
 
@@ -49,10 +50,10 @@ async def explain_failures(request: web.Request, handler: Handler) -> web.Stream
 @web.middleware
 async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     if "\0" in request.path + "".join(request.query.values()):
-        raise Refused("validation_error", "The address has a NUL character in it.")
+        raise Refused(ErrorCode.VALIDATION_ERROR, "The address has a NUL character in it.")
     changes = request.method not in ("GET", "HEAD")
     if changes and access.is_cross_origin(request):
-        raise Refused("forbidden", "This form was sent from another site.")
+        raise Refused(ErrorCode.FORBIDDEN, "This form was sent from another site.")
     if request.path in _PUBLIC:
         return await handler(request)
     if (operator := request.app[DESK].access.operator(request)) is None:
@@ -60,7 +61,9 @@ async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     if changes and operator.csrf_token:
         given = (await form_of(request)).get("csrf_token", "")
         if not access.same(given, operator.csrf_token):
-            raise Refused("forbidden", "This form is stale. Go back, reload it, and try again.")
+            raise Refused(
+                ErrorCode.FORBIDDEN, "This form is stale. Go back, reload it, and try again."
+            )
     return await handler(request)
 
 

@@ -9,9 +9,11 @@ from typing import cast
 import structlog
 from aiohttp import web
 
-from keytoll_chassis import clock, topology
+from keytoll_chassis import clock
 from keytoll_chassis.addresses import canonical_email
 from keytoll_chassis.errors import Refused
+from keytoll_chassis.messaging import topology
+from keytoll_contracts.errors import ErrorCode
 from keytoll_ops import display
 from keytoll_ops.console.desk import DESK, Desk, form_of, render
 from keytoll_ops.console.overview import GROUPS
@@ -41,7 +43,7 @@ async def _selection(
         if (account := text["account"]) and "@" in account:
             account = canonical_email(account)
     except ValueError as error:
-        raise Refused("validation_error", str(error)) from None
+        raise Refused(ErrorCode.VALIDATION_ERROR, str(error)) from None
     selection = Selection(
         state=State(state),
         ids=tuple(filter(None, [text["id"]])),
@@ -81,7 +83,7 @@ async def list_letters(request: web.Request) -> web.Response:
 async def show_letter(request: web.Request) -> web.Response:
     archive = request.app[DESK].archive
     if (letter := await archive.letters.get(request.match_info["id"])) is None:
-        raise Refused("not_found", "There is no such dead letter.")
+        raise Refused(ErrorCode.NOT_FOUND, "There is no such dead letter.")
     facts = views.details(letter, await archive.body_of(letter))
     return render(
         request,
@@ -122,10 +124,10 @@ async def act(request: web.Request) -> web.Response:
     try:
         as_of = min(datetime.fromisoformat(form.get("as_of", "")), clock.now())
     except (ValueError, TypeError):
-        raise Refused("validation_error", "as_of must be a time, with its zone.") from None
+        raise Refused(ErrorCode.VALIDATION_ERROR, "as_of must be a time, with its zone.") from None
     reason = form.get("reason", "")[:500] or None
     if verb == "discard" and not reason:
-        raise Refused("validation_error", "Discarding takes a reason.")
+        raise Refused(ErrorCode.VALIDATION_ERROR, "Discarding takes a reason.")
     operator = desk.access.operator(request)
     assert operator
     rate = _rate(form.get("rate") or str(DEFAULT_RATE)) if verb == "replay" else 0
@@ -138,7 +140,9 @@ async def act(request: web.Request) -> web.Response:
 
 def _rate(text: str) -> int:
     if not (text.isascii() and text.isdigit() and len(text) < 9 and int(text) <= _MOST_RATE):
-        raise Refused("validation_error", f"The rate is a whole number from 0 to {_MOST_RATE:,}.")
+        raise Refused(
+            ErrorCode.VALIDATION_ERROR, f"The rate is a whole number from 0 to {_MOST_RATE:,}."
+        )
     return int(text)
 
 
@@ -168,7 +172,7 @@ async def progress(request: web.Request) -> web.Response:
     desk = request.app[DESK]
     running = request.match_info["id"] in desk.running
     if (action := await desk.archive.actions.get(request.match_info["id"])) is None:
-        raise Refused("not_found", "There is no such action.")
+        raise Refused(ErrorCode.NOT_FOUND, "There is no such action.")
     fields = dict(zip(views.AUDIT_HEADINGS, views.audit_row(action), strict=True))
     past = actions.past_tense(action.verb)
     page = render(request, "action", action=action, running=running, fields=fields, past=past)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from aiohttp import web
 from pymongo.errors import PyMongoError
 
-from keytoll_chassis import topology
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.messaging import topology
 from keytoll_contracts import catalogue
 from keytoll_ops import notice_client, queues
 from keytoll_ops.console.desk import DESK, Desk, render

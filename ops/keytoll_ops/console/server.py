@@ -7,9 +7,10 @@ from contextlib import asynccontextmanager, closing
 import structlog
 from aiohttp import web
 
-from keytoll_chassis import health, jobs, logs
-from keytoll_chassis.bus import Bus
-from keytoll_chassis.settings import Settings
+from keytoll_chassis import jobs
+from keytoll_chassis.config.settings import Settings
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_chassis.telemetry import health, logs
 from keytoll_ops.console import customers, doors, letters, notices, overview
 from keytoll_ops.console.access import Access
 from keytoll_ops.console.desk import DESK, Desk

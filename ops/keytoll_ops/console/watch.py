@@ -10,8 +10,9 @@ from aio_pika.abc import AbstractConnection
 from prometheus_client import Gauge
 from pymongo.errors import PyMongoError
 
-from keytoll_chassis import jobs, topology
+from keytoll_chassis import jobs
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.messaging import topology
 from keytoll_ops import queues
 from keytoll_ops.dead_letters.archive import Archive
 from keytoll_ops.dead_letters.collector import collect

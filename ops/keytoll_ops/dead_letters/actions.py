@@ -11,7 +11,8 @@ from dataclasses import dataclass
 from datetime import timedelta
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import Bus
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.support import Person
 from keytoll_ops.dead_letters.archive import OLDEST_FIRST, Archive, cursor, later
 from keytoll_ops.dead_letters.collector import concerns_only
@@ -44,7 +45,7 @@ def past_tense(verb: Verb) -> str:
 async def begin(archive: Archive, order: Order) -> Action:
     now = clock.now()
     action = Action(
-        id=clock.new_id("act"),
+        id=new_id("act"),
         time=now,
         verb=order.verb,
         operator=order.operator,
@@ -131,7 +132,7 @@ async def erase(archive: Archive, person: Person, customer_id: str | None, opera
     await archive.erased.save(Erased(id=person.account_id, forget_at=now + KEPT_WHEN_CLOSED))
     names = {person.account_id, person.email, *filter(None, [customer_id])}
     action = Action(
-        id=clock.new_id("act"),
+        id=new_id("act"),
         time=now,
         verb="erase",
         operator=operator,

@@ -7,9 +7,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.formats import Formats
-from keytoll_chassis.leases import Leases
-from keytoll_chassis.mongo import Database, Document
+from keytoll_chassis.storage.leases import Leases
+from keytoll_chassis.storage.migrations import Migrator
+from keytoll_chassis.storage.mongo import Database, Document
+from keytoll_contracts.errors import ErrorCode
 from keytoll_ops.dead_letters.records import Action, Erased, Letter, Part
 from keytoll_ops.dead_letters.selection import Selection, State
 
@@ -45,7 +46,7 @@ class Archive:
     def __init__(self, url: str) -> None:
         self._database = database = Database(url, _NAME)
         self.leases = Leases(database)
-        self._formats = Formats(database, self.leases, _NAME)
+        self._formats = Migrator(database, self.leases, _NAME)
         self.letters = database.collection(Letter)
         self.parts = database.collection(Part)
         self.actions = database.collection(Action)
@@ -132,6 +133,6 @@ def later(query: Document, after: str | None) -> Document:
     try:
         moment = _EPOCH + int(milliseconds) * _MILLISECOND
     except (ValueError, OverflowError):
-        raise Refused("validation_error", "That is not a place in this list.") from None
+        raise Refused(ErrorCode.VALIDATION_ERROR, "That is not a place in this list.") from None
     passed = {"collected_at": moment, "_id": {"$lte": letter_id}}
     return {"$and": [query, {"collected_at": {"$gte": moment}}, {"$nor": [passed]}]}

@@ -7,7 +7,8 @@ from contextlib import suppress
 from aio_pika.abc import AbstractConnection, AbstractIncomingMessage
 from pymongo import UpdateOne
 
-from keytoll_chassis import clock, topology
+from keytoll_chassis import clock
+from keytoll_chassis.messaging import topology
 from keytoll_ops import queues
 from keytoll_ops.dead_letters import inquest
 from keytoll_ops.dead_letters.archive import Archive

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 from keytoll_chassis import clock
-from keytoll_chassis.delivery import ATTEMPTS_HEADER, TRACEBACK_HEADER
+from keytoll_chassis.messaging.delivery import ATTEMPTS_HEADER, TRACEBACK_HEADER
 from keytoll_ops.dead_letters.masking import mask_text
 from keytoll_ops.dead_letters.records import Letter, Step
 

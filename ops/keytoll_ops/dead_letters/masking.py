@@ -3,7 +3,7 @@
 import json
 import re
 
-from keytoll_chassis.logs import masked
+from keytoll_chassis.telemetry.logs import masked
 
 MASK = "***"
 

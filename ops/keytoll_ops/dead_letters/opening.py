@@ -14,9 +14,10 @@ from typing import TypeVar
 from pymongo.errors import PyMongoError
 from pymongo.synchronous import monitor
 
-from keytoll_chassis import logs
-from keytoll_chassis.bus import Bus
 from keytoll_chassis.errors import Refused, Unavailable
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_chassis.telemetry import logs
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import ExportCustomer, FindPerson
 from keytoll_ops.asking import ask
 from keytoll_ops.connection import load_settings, on_bus
@@ -84,6 +85,6 @@ async def with_aliases(bus: Bus, selection: Selection) -> tuple[Selection, str |
         customer = await ask(bus, ExportCustomer(account_id=person.account_id))
         aliases += tuple(filter(None, [customer.stripe_customer_id]))
     except Refused as error:
-        if error.code != "not_found":
+        if error.code != ErrorCode.NOT_FOUND:
             warning = f"{error} Letters that name the account in another way are missed."
     return replace(selection, aliases=aliases), warning

@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import BaseModel
 from pymongo import IndexModel
 
-from keytoll_chassis.mongo import Record, expiring
+from keytoll_chassis.storage.mongo import Record, expiring
 from keytoll_ops.dead_letters.selection import State
 
 Verb = Literal["replay", "discard", "restore", "erase"]

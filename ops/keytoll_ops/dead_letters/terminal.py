@@ -8,8 +8,9 @@ import typer
 from pydantic_core import to_json
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import Bus
 from keytoll_chassis.errors import Refused, Unavailable
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_contracts.errors import ErrorCode
 from keytoll_ops import display
 from keytoll_ops.connection import load_settings, on_bus
 from keytoll_ops.dead_letters import actions, views
@@ -96,10 +97,14 @@ def show(directory: Path | None, name: str, as_json: bool) -> None:
         await _collected(archive, directory)
         letters = await archive.named(name)
         if not letters:
-            raise Refused("not_found", f"There is no dead letter {display.printable(name)}.")
+            raise Refused(
+                ErrorCode.NOT_FOUND, f"There is no dead letter {display.printable(name)}."
+            )
         if len(letters) > 1:
             choices = ", ".join(f"{letter.id} in {letter.queue}" for letter in letters)
-            raise Refused("validation_error", f"That message has several letters: {choices}.")
+            raise Refused(
+                ErrorCode.VALIDATION_ERROR, f"That message has several letters: {choices}."
+            )
         facts = views.details(letters[0], await archive.body_of(letters[0]))
         (display.print_json if as_json else views.print_details)(facts)
 
@@ -144,9 +149,9 @@ def act(directory: Path | None, order: Order, dry_run: bool, yes: bool, as_json:
 async def _require_state(archive: Archive, name: str, selection: Selection) -> None:
     states = [letter.state for letter in await archive.named(name)]
     if not states:
-        raise Refused("not_found", f"There is no dead letter {display.printable(name)}.")
+        raise Refused(ErrorCode.NOT_FOUND, f"There is no dead letter {display.printable(name)}.")
     if selection.state not in states:
-        raise Refused("validation_error", f"{name} is {states[0]}, not {selection.state}.")
+        raise Refused(ErrorCode.VALIDATION_ERROR, f"{name} is {states[0]}, not {selection.state}.")
 
 
 def audit(directory: Path | None, limit: int, after: str | None, as_json: bool) -> None:

@@ -20,7 +20,7 @@ def doctor(
     directory: SandboxDir = None,
 ) -> None:
     """Check the settings, servers and providers. Exits with 1 if a check fails."""
-    from keytoll_chassis import logs
+    from keytoll_chassis.telemetry import logs
     from keytoll_ops.doctor.examination import examine
 
     settings = load_settings(directory)

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 from keytoll_chassis.addresses import is_loopback
 from keytoll_chassis.config import Config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_ops.doctor.findings import Finding, failed, mistakes, ok, warning
 
 _RANDOM = "the output of `openssl rand -hex 32`"

@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from keytoll_chassis.config import Config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_ops.doctor import configuration, notices, providers, rolling, servers
 from keytoll_ops.doctor.findings import Finding, failed, mistakes, skipped
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.logs import masked
+from keytoll_chassis.telemetry.logs import masked
 
 
 @dataclass(frozen=True)

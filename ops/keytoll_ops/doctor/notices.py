@@ -2,10 +2,10 @@
 
 import asyncio
 
-from keytoll_chassis.bus import CONNECT_SECONDS, Bus
 from keytoll_chassis.config import Config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.messaging.bus import CONNECT_SECONDS, Bus
 from keytoll_contracts.operator_notices import ListOperatorNotices
 from keytoll_ops.display import counted, printable
 from keytoll_ops.doctor.findings import Finding, failed, ok, skipped

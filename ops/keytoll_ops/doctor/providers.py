@@ -10,8 +10,8 @@ from keytoll_billing.checkout.turnstile import Turnstile
 from keytoll_billing.stripe_api import Connection, Rejected
 from keytoll_billing.stripe_api.setup import Setup
 from keytoll_chassis.config import Config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.settings import Settings
 from keytoll_notifier.providers import provider_of
 from keytoll_notifier.providers.interface import NotSent
 from keytoll_notifier.rendering import Templates

@@ -9,9 +9,9 @@ from aio_pika.exceptions import CONNECTION_EXCEPTIONS
 from pymongo import AsyncMongoClient
 from pymongo.errors import OperationFailure
 
-from keytoll_chassis import redis_client
-from keytoll_chassis.bus import CONNECT_SECONDS
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
+from keytoll_chassis.messaging.bus import CONNECT_SECONDS
+from keytoll_chassis.storage import redis as redis_client
 from keytoll_contracts import catalogue
 from keytoll_ops import queues
 from keytoll_ops.doctor.findings import Finding, failed, ok, warning

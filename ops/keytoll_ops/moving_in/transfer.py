@@ -4,8 +4,9 @@ import asyncio
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator
 
-from keytoll_chassis.bus import Bus
 from keytoll_chassis.errors import Refused
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import (
     BadRow,
     FindCustomerOwners,
@@ -34,7 +35,9 @@ async def move_in(bus: Bus, book: Book, dry_run: bool) -> ImportResult:
     async def add(batch: Batch) -> ImportResult:
         result = await ask(bus, ImportAccounts(accounts=batch))
         for row in result.bad_rows:
-            raise Refused("validation_error", f"Line {row.line} has just gone bad. {row.cause}")
+            raise Refused(
+                ErrorCode.VALIDATION_ERROR, f"Line {row.line} has just gone bad. {row.cause}"
+            )
         return result
 
     checked = await _send("Checking", batches, check)

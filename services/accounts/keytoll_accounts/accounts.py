@@ -4,10 +4,11 @@ from keytoll_accounts import audit, callers, keyring, proration, standing, unpai
 from keytoll_accounts.app import App
 from keytoll_accounts.callers import STRIPE, Actor
 from keytoll_accounts.records import Account
+from keytoll_catalog.money import format_micros
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import atomic, handler
-from keytoll_chassis.money import format_micros
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.handlers import atomic, handler
 from keytoll_contracts.access import Grants, Limits
 from keytoll_contracts.accounts import (
     AccountOpened,
@@ -21,12 +22,13 @@ from keytoll_contracts.accounts import (
     SetSpendCap,
 )
 from keytoll_contracts.billing import ReviewCustomer
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import GrantsChanged
 
 
 async def reserve_id(app: App, email: str) -> str:
     fresh = {
-        "$setOnInsert": {"account_id": clock.new_id("acct")},
+        "$setOnInsert": {"account_id": new_id("acct")},
         "$max": {"expires_at": unpaid.kept_until(app)},
     }
     address = await app.addresses.modify({"_id": email}, fresh, upsert=True)
@@ -97,7 +99,7 @@ async def find_accounts(app: App, request: FindAccounts) -> FoundAccounts:
 async def identify(app: App, request: Identify) -> Identity:
     caller = await callers.identify(app, request.credential)
     if request.email not in (None, caller.account.email):
-        raise Refused("authentication_required")
+        raise Refused(ErrorCode.AUTHENTICATION_REQUIRED)
     if request.to_manage:
         caller.require_unrestricted()
         caller.require_unsuspended()

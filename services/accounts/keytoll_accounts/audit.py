@@ -6,7 +6,8 @@ from keytoll_accounts import callers
 from keytoll_accounts.app import App
 from keytoll_accounts.records import Account, AuditRecord
 from keytoll_chassis import clock, context
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.accounts import AuditEntry, AuditPage, ReadAudit
 
 KEPT_FOR = timedelta(days=2 * 366)
@@ -23,7 +24,7 @@ def record(
 ) -> AuditRecord:
     now = clock.now()
     return AuditRecord(
-        id=clock.new_id("aud"),
+        id=new_id("aud"),
         account_id=account.id,
         time=now,
         action=action,

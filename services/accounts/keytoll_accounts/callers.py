@@ -8,9 +8,11 @@ from keytoll_accounts.app import App
 from keytoll_accounts.records import Account, Key
 from keytoll_chassis import clock, context
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.outcomes import outcome_ids
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.idempotency import idempotency_ids
 from keytoll_contracts.access import Credential
 from keytoll_contracts.base import Message, Reply
+from keytoll_contracts.errors import ErrorCode
 
 _LAST_USED_STEP = timedelta(minutes=1)
 
@@ -36,17 +38,19 @@ class Caller:
     def require_unrestricted(self) -> None:
         if self.key and standing.is_restricted(self.key):
             raise Refused(
-                "forbidden",
+                ErrorCode.FORBIDDEN,
                 "A key with scopes, an expiry or a grace period cannot manage the account.",
             )
 
     def require_unsuspended(self) -> None:
         if self.account.suspended:
-            raise Refused("forbidden", "This account is suspended.")
+            raise Refused(ErrorCode.FORBIDDEN, "This account is suspended.")
 
     def require_session(self) -> None:
         if self.key:
-            raise Refused("authentication_required", "Sign in for this. A key is not enough.")
+            raise Refused(
+                ErrorCode.AUTHENTICATION_REQUIRED, "Sign in for this. A key is not enough."
+            )
 
 
 async def identify(app: App, credential: Credential) -> Caller:
@@ -60,7 +64,7 @@ async def identify(app: App, credential: Credential) -> Caller:
             key.last_used_at = now
             await app.keys.update({"_id": key.id}, {"$max": {"last_used_at": now}})
     if account_id is None or (account := await app.accounts.get(account_id)) is None:
-        raise Refused("authentication_required")
+        raise Refused(ErrorCode.AUTHENTICATION_REQUIRED)
     return Caller(account, key, Actor(f"key:{key.id}" if key else "session", credential.client))
 
 
@@ -72,7 +76,7 @@ async def identify_to_change(app: App, credential: Credential) -> Caller:
 
 async def take_turn(app: App, account: Account) -> None:
     """Makes transactions on one account conflict, so that each sees what the last one did."""
-    await app.accounts.update({"_id": account.id}, {"$set": {"turn": clock.new_id("turn")}})
+    await app.accounts.update({"_id": account.id}, {"$set": {"turn": new_id("turn")}})
 
 
 async def guard_replay(app: App, message: Message, reply: Reply) -> None:
@@ -80,7 +84,7 @@ async def guard_replay(app: App, message: Message, reply: Reply) -> None:
     if (credential := getattr(message, "credential", None)) is None:
         return
     key = await _find_key(app, credential) if credential.kind == "key" else None
-    if key is None or key.ended_by not in outcome_ids():
+    if key is None or key.ended_by not in idempotency_ids():
         await identify(app, credential)
         return
     idempotency = context.envelope().idempotency

@@ -8,8 +8,8 @@ from keytoll_accounts import audit, keyring, standing, usage
 from keytoll_accounts.app import App
 from keytoll_accounts.support import find_account
 from keytoll_chassis import clock
-from keytoll_chassis.handlers import handler
-from keytoll_chassis.mongo import Collection, Rec, Record
+from keytoll_chassis.messaging.handlers import handler
+from keytoll_chassis.storage.mongo import Collection, Rec, Record
 from keytoll_contracts.access import Status
 from keytoll_contracts.support import (
     AccountDetails,

@@ -7,9 +7,10 @@ from keytoll_accounts.records import ErasedKey, Key
 from keytoll_accounts.support import find_account
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import atomic, handler
+from keytoll_chassis.messaging.handlers import atomic, handler
 from keytoll_contracts.access import Grants
 from keytoll_contracts.base import Done
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import ChangedKeys
 from keytoll_contracts.support import CloseAccount, EraseAccount, FindPerson, Person
 
@@ -53,7 +54,9 @@ async def erase_account(app: App, request: EraseAccount) -> Done:
     """The account's own record goes last, so that a try that was cut short can be repeated."""
     account = await app.accounts.get(request.account_id)
     if account and not account.closed:
-        raise Refused("request_in_progress", "The account was opened just now. Run this again.")
+        raise Refused(
+            ErrorCode.REQUEST_IN_PROGRESS, "The account was opened just now. Run this again."
+        )
     mine = {"account_id": request.account_id}
     while keys := await app.keys.find(mine, limit=_PAGE):
         await _erase_keys(app, keys)

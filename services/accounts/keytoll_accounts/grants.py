@@ -3,7 +3,7 @@
 from keytoll_accounts import standing, usage
 from keytoll_accounts.app import App
 from keytoll_accounts.records import Key
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.access import Grants
 from keytoll_contracts.keys import FindGrants, FoundGrants
 

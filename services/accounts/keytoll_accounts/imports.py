@@ -9,7 +9,8 @@ from keytoll_accounts.app import App
 from keytoll_accounts.import_rules import Stored
 from keytoll_accounts.records import Account, Address, Assignment, AuditRecord, Key
 from keytoll_chassis import clock
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.support import (
     CustomerLink,
     ImportAccounts,
@@ -108,7 +109,7 @@ def _plan(
         changes.existing.append(account)
     else:
         account = Account(
-            id=reserved_id or clock.new_id("acct"),
+            id=reserved_id or new_id("acct"),
             email=entry.email,
             name=entry.name,
             created_at=now,
@@ -128,7 +129,7 @@ def _plan(
         )
     changes.keys += (
         Key(
-            id=clock.new_id("key"),
+            id=new_id("key"),
             account_id=account.id,
             digests=key.digests,
             prefix=key.prefix,

@@ -6,7 +6,7 @@ from keytoll_accounts import callers, standing
 from keytoll_accounts.app import App
 from keytoll_accounts.records import Key
 from keytoll_chassis import clock
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.keys import KeyPage, ListKeys
 
 # Ends a cursor once every live key has been listed.

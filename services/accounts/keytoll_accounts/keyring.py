@@ -8,9 +8,10 @@ from keytoll_accounts import audit, standing
 from keytoll_accounts.app import App
 from keytoll_accounts.callers import Actor
 from keytoll_accounts.records import NEVER, Account, Key
+from keytoll_catalog.key_styles import KeyStyle
 from keytoll_chassis import clock
-from keytoll_chassis.outcomes import outcome_ids
-from keytoll_chassis.plans import KeyStyle
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.idempotency import idempotency_ids
 from keytoll_contracts.access import Grants
 from keytoll_contracts.keys import GrantsChanged, IssuedKey
 
@@ -44,7 +45,7 @@ async def mint(app: App, account: Account, terms: Terms) -> tuple[Key, str]:
     secret = generate(style)
     sealed = app.sealer.seal(secret)
     key = Key(
-        id=clock.new_id("key"),
+        id=new_id("key"),
         account_id=account.id,
         digests=app.peppers.digests(secret.encode()),
         prefix=secret[: len(style.prefix) + SHOWN_CHARACTERS],
@@ -74,7 +75,7 @@ async def end(app: App, key: Key, grace_until: datetime | None = None) -> None:
         key.revoked_at = clock.now()
         key.ends_at = min(key.revoked_at, key.ends_at)
     key.sealed = None
-    key.ended_by = outcome_ids()[0]
+    key.ended_by = idempotency_ids()[0]
     key.version += 1
     await app.keys.save(key)
 

@@ -9,8 +9,9 @@ from keytoll_accounts.keyring import Terms
 from keytoll_accounts.records import Key
 from keytoll_chassis import clock, context
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import atomic, handler
+from keytoll_chassis.messaging.handlers import atomic, handler
 from keytoll_contracts.access import Grants
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import (
     ChangedKeys,
     CreateKey,
@@ -29,7 +30,9 @@ async def create_key(app: App, request: CreateKey) -> IssuedKey:
     caller.require_unrestricted()
     caller.require_unsuspended()
     if request.expires_at and request.expires_at <= clock.now():
-        raise Refused("validation_error", "expires_at: Must be in the future.", "expires_at")
+        raise Refused(
+            ErrorCode.VALIDATION_ERROR, "expires_at: Must be in the future.", "expires_at"
+        )
     await _require_room(app, caller)
     unproven = bool(caller.key and caller.key.unproven)
     terms = Terms(request.name, request.scopes, request.expires_at, unproven)
@@ -69,18 +72,20 @@ async def rotate_key(app: App, request: RotateKey) -> IssuedKey:
 async def _key_to_rotate(app: App, caller: Caller, key_id: str | None) -> Key:
     if caller.key:
         if key_id not in (None, caller.key.id):
-            raise Refused("forbidden", "A key rotates only itself. Sign in to rotate another.")
+            raise Refused(
+                ErrorCode.FORBIDDEN, "A key rotates only itself. Sign in to rotate another."
+            )
         if caller.key.grace_until:
-            raise Refused("forbidden", "This key has been rotated already.")
+            raise Refused(ErrorCode.FORBIDDEN, "This key has been rotated already.")
         return caller.key
     live = await keyring.live_keys(app, caller.account)
     key = next((k for k in live if not k.grace_until and key_id in (None, k.id)), None)
     if key is None:
-        raise Refused("not_found", "There is no such live key to rotate.")
+        raise Refused(ErrorCode.NOT_FOUND, "There is no such live key to rotate.")
     if key_id is None and key.created_at > context.envelope().time:
         # Final, as for the loser of a race that names its key. A retry would end the winner's.
         raise Refused(
-            "not_found",
+            ErrorCode.NOT_FOUND,
             "Another request has just made a newer key, so nothing was rotated. "
             "Name the key to rotate in key_id.",
         )
@@ -93,9 +98,11 @@ async def revoke_key(app: App, request: RevokeKey) -> ChangedKeys:
     caller.require_unrestricted()
     key = await app.keys.find_one({"_id": request.key_id, "account_id": caller.account.id})
     if key is None:
-        raise Refused("not_found", "There is no such key.")
+        raise Refused(ErrorCode.NOT_FOUND, "There is no such key.")
     if caller.key and caller.key.unproven and not key.unproven:
-        raise Refused("forbidden", "An unproven key cannot revoke a key that the owner made.")
+        raise Refused(
+            ErrorCode.FORBIDDEN, "An unproven key cannot revoke a key that the owner made."
+        )
     if key.revoked_at:
         # The first answer may have been lost before the gate was told.
         return ChangedKeys(grants=Grants(keys=[standing.key_grant(key)]))
@@ -157,10 +164,14 @@ async def reveal_key(app: App, request: RevealKey) -> RevealedKey:
             await audit.note(app, caller.account, caller.actor, "key.viewed", **details)
             view = standing.key_view(key, caller.account, clock.now())
             return RevealedKey(key=view, sealed_key=sealed)
-    raise Refused("not_found", "There is no key to show. POST /v1/account/api-keys makes one.")
+    raise Refused(
+        ErrorCode.NOT_FOUND, "There is no key to show. POST /v1/account/api-keys makes one."
+    )
 
 
 async def _require_room(app: App, caller: Caller) -> None:
     most = app.config.keys.max_live
     if len(await keyring.live_keys(app, caller.account)) >= most:
-        raise Refused("too_many_keys", f"An account has at most {most} live keys. Revoke one.")
+        raise Refused(
+            ErrorCode.TOO_MANY_KEYS, f"An account has at most {most} live keys. Revoke one."
+        )

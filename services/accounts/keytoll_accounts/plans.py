@@ -2,7 +2,7 @@
 
 from keytoll_accounts.records import Plan, TierPlan
 from keytoll_chassis.config import Config
-from keytoll_chassis.mongo import Collection
+from keytoll_chassis.storage.mongo import Collection
 from keytoll_contracts.access import Limits
 
 # A tier that is missing here may be new, and known to a replica that started later.

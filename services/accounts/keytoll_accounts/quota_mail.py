@@ -5,8 +5,8 @@ from functools import partial
 from keytoll_accounts import notices, standing
 from keytoll_accounts.app import App
 from keytoll_accounts.records import SentNotice
+from keytoll_catalog.money import format_micros
 from keytoll_chassis import clock
-from keytoll_chassis.money import format_micros
 from keytoll_contracts.gateway import QuotaLevel, UsageCounted
 
 _PERCENTS = (80, 100)

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 from pydantic import BaseModel, JsonValue
 from pymongo import IndexModel
 
-from keytoll_chassis.mongo import Record, expiring
+from keytoll_chassis.storage.mongo import Record, expiring
 from keytoll_contracts.access import Limits
 from keytoll_contracts.sign_in import Destination
 from keytoll_contracts.subscription import Subscription

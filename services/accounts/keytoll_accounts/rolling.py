@@ -2,7 +2,7 @@
 
 from keytoll_accounts.app import App
 from keytoll_chassis import clock
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.rolling import CountSecretUse, KeyGroup, SecretUse
 
 

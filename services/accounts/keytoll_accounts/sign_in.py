@@ -9,9 +9,10 @@ from keytoll_accounts import audit, callers, keyring, records
 from keytoll_accounts.app import App
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import atomic, handler
+from keytoll_chassis.messaging.handlers import atomic, handler
 from keytoll_chassis.sealing import token_digest
 from keytoll_contracts.base import Done
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.notifier import Mail, SendLink
 from keytoll_contracts.sign_in import (
     Destination,
@@ -71,7 +72,7 @@ async def sign_in(app: App, request: SignIn) -> Session:
     account = await app.accounts.get(link.account_id) if link else None
     if link is None or account is None or account.email != request.email:
         raise Refused(
-            "authentication_required",
+            ErrorCode.AUTHENTICATION_REQUIRED,
             "This sign-in link is spent, has lapsed, or is for another address. Ask for a new one.",
         )
     await app.tokens.delete({"_id": link.id})

@@ -9,7 +9,7 @@ from keytoll_accounts.keyring import Terms
 from keytoll_accounts.records import Account
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import atomic
+from keytoll_chassis.messaging.handlers import atomic
 from keytoll_contracts.access import Grants
 from keytoll_contracts.accounts import (
     AppliedSubscription,
@@ -19,6 +19,7 @@ from keytoll_contracts.accounts import (
     NoteRefusedSignup,
 )
 from keytoll_contracts.billing import SubscriptionChanged
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import IssuedKey
 from keytoll_contracts.subscription import Subscription
 
@@ -44,7 +45,7 @@ async def issue_signup_key(app: App, request: IssueSignupKey) -> IssuedKey:
     account = await _follow(app, request.account_id, request.email, request.subscription)
     reference = request.subscription.origin.reference
     if account is None or account.proven or reference is None or account.signup != reference:
-        raise Refused("signup_refused")
+        raise Refused(ErrorCode.SIGNUP_REFUSED)
     await callers.take_turn(app, account)
     actor = Actor("anonymous", request.client)
     ended = await keyring.revoke(app, account, actor, *await keyring.unproven_keys(app, account))

@@ -6,9 +6,10 @@ from keytoll_accounts.callers import OPERATOR
 from keytoll_accounts.records import Account, Assignment
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import atomic
+from keytoll_chassis.messaging.handlers import atomic
 from keytoll_contracts.access import Grants, Limits
 from keytoll_contracts.accounts import ChangedAccount
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import IssuedKey
 from keytoll_contracts.support import (
     CreateAccount,
@@ -22,14 +23,14 @@ from keytoll_contracts.support import (
 async def find_account(app: App, id_or_email: str) -> Account:
     account = await app.accounts.find_one({"email" if "@" in id_or_email else "_id": id_or_email})
     if account is None:
-        raise Refused("not_found", f"There is no account {id_or_email}.")
+        raise Refused(ErrorCode.NOT_FOUND, f"There is no account {id_or_email}.")
     return account
 
 
 def assign(app: App, tier: str) -> Assignment:
     if tier not in app.config.tiers:
         tiers = ", ".join(app.config.tiers)
-        raise Refused("validation_error", f"Unknown tier. The tiers are: {tiers}.", "tier")
+        raise Refused(ErrorCode.VALIDATION_ERROR, f"Unknown tier. The tiers are: {tiers}.", "tier")
     return Assignment(tier=tier, since=clock.now())
 
 
@@ -44,7 +45,9 @@ async def create_account(app: App, request: CreateAccount) -> IssuedKey:
         assignment=assign(app, request.tier),
     )
     if await app.accounts.get(account.id):
-        raise Refused("signup_refused", f"{request.email} has an account already: {account.id}.")
+        raise Refused(
+            ErrorCode.SIGNUP_REFUSED, f"{request.email} has an account already: {account.id}."
+        )
     await accounts.save(app, account)
     await accounts.note_opened(app, account, OPERATOR)
     return await keyring.issue(app, account, OPERATOR, keyring.Terms())
@@ -57,7 +60,7 @@ async def set_account(app: App, request: SetAccount) -> ChangedAccount:
     if request.lift_tier:
         if account.subscription is None:
             raise Refused(
-                "validation_error",
+                ErrorCode.VALIDATION_ERROR,
                 "The account has never subscribed, so it would have no tier. Suspend it instead.",
             )
         account.assignment = None
@@ -70,7 +73,7 @@ async def set_account(app: App, request: SetAccount) -> ChangedAccount:
     for needed, given in (("monthly_calls", "overage_micros"), ("rpm", "burst")):
         if getattr(request.limits, given) and not getattr(limits, needed):
             cause = f"{given.removesuffix('_micros')} has no effect without {needed}. Set that too."
-            raise Refused("validation_error", cause)
+            raise Refused(ErrorCode.VALIDATION_ERROR, cause)
     own = account.own_limits.model_dump(exclude_none=True)
     await audit.note(app, account, OPERATOR, "account.set", tier=standing.tier_of(account), **own)
     changed = await accounts.save(app, account, keep_own_limits=True)
@@ -81,7 +84,9 @@ async def set_account(app: App, request: SetAccount) -> ChangedAccount:
 async def set_suspension(app: App, request: SetSuspension) -> ChangedAccount:
     account = await find_account(app, request.account)
     if account.closed:
-        raise Refused("forbidden", "This account is being deleted. Delete it again to finish.")
+        raise Refused(
+            ErrorCode.FORBIDDEN, "This account is being deleted. Delete it again to finish."
+        )
     if account.suspended != request.suspended:
         action = "account.suspended" if request.suspended else "account.resumed"
         await audit.note(app, account, OPERATOR, action, reason=request.reason)
@@ -93,7 +98,7 @@ async def set_suspension(app: App, request: SetSuspension) -> ChangedAccount:
 async def revoke_any_key(app: App, request: RevokeAnyKey) -> EndedKey:
     query = {"_id": request.key_id} if request.key_id else {"digests": {"$in": request.digests}}
     if (key := await app.keys.find_one(query)) is None:
-        raise Refused("not_found", "There is no such key.")
+        raise Refused(ErrorCode.NOT_FOUND, "There is no such key.")
     account = await find_account(app, key.account_id)
     await callers.take_turn(app, account)
     if already := key.revoked_at is not None:

@@ -10,7 +10,7 @@ from keytoll_accounts import callers, quota_mail
 from keytoll_accounts.app import App
 from keytoll_accounts.records import MonthUsage
 from keytoll_chassis import clock
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.access import Usage
 from keytoll_contracts.accounts import DayUsage, ReadUsageHistory, UsageHistory
 from keytoll_contracts.gateway import AccountTallies, UsageCounted

@@ -21,7 +21,7 @@ class App:
         self.sealer = chassis.sealer
         self.bus = chassis.bus
         self.store = store = chassis.store
-        self.outcomes = chassis.outcomes
+        self.idempotency = chassis.idempotency
         self.stripe = stripe
         self.turnstile = turnstile
         self.intake = UsageIntake(chassis.bus)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from keytoll_catalog.plans import Tier
 from keytoll_chassis.config import Config
-from keytoll_chassis.plans import Tier
 from keytoll_contracts.access import PlanChanges, Status
 
 

@@ -5,9 +5,11 @@ from contextlib import asynccontextmanager
 
 from fastapi import FastAPI
 
-from keytoll_chassis import handlers, logs, redis_client, tracing
-from keytoll_chassis.consumer import Consumer
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
+from keytoll_chassis.messaging import handlers
+from keytoll_chassis.messaging.consumer import Consumer
+from keytoll_chassis.storage import redis
+from keytoll_chassis.telemetry import logs, tracing
 from keytoll_gateway import failures, grants
 from keytoll_gateway.dashboard import routes as dashboard
 from keytoll_gateway.dashboard.overrides import load_pages
@@ -39,7 +41,7 @@ def create_app() -> Front:
     async def lifespan(_: FastAPI) -> AsyncIterator[dict[str, object]]:
         with tracing.exporting("gateway"):
             async with (
-                redis_client.running(gateway.redis),
+                redis.running(gateway.redis),
                 gateway.bus.running(),
                 gateway.gate.running(),
                 consumer.running(),

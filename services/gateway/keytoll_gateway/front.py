@@ -10,7 +10,8 @@ from opentelemetry.trace import SpanKind
 from prometheus_client import Counter
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from keytoll_chassis import context, tracing
+from keytoll_chassis import context
+from keytoll_chassis.telemetry import tracing
 from keytoll_chassis.text import decode_text
 from keytoll_gateway.gate.lines import as_pairs, date_line
 from keytoll_gateway.problems import Problem, RawHeaders
@@ -95,7 +96,7 @@ class Front:
             route = f"{scope['method']} {scope['route'].path}" if "route" in scope else "other"
             route = route if status != 405 else "other"
             span.update_name(route)
-            tracing.conclude(span, str(status), failed=status >= 500)
+            tracing.set_outcome(span, str(status), failed=status >= 500)
         _REQUESTS.labels(route, status).inc()
         if path not in _PROBES:
             ms = round((time.monotonic() - started) * 1000)

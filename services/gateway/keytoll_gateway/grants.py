@@ -3,7 +3,7 @@
 from datetime import timedelta
 
 from keytoll_chassis import clock, context
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.access import Grants
 from keytoll_contracts.base import Done
 from keytoll_contracts.gateway import ApplyGrants, ReportUsage

@@ -21,9 +21,10 @@ from uvicorn.config import STARTUP_FAILURE
 from uvicorn.importer import import_from_string
 from uvicorn.supervisors import Multiprocess
 
-from keytoll_chassis import logs, redis_client
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.storage import redis
+from keytoll_chassis.telemetry import logs
 
 log = structlog.get_logger()
 
@@ -67,7 +68,7 @@ def _check(settings: Settings) -> None:
     config = settings.load_config()
     for name in ("rabbitmq_url", "stripe_webhook_secret"):
         settings.require(name)
-    redis_client.build(settings.require("redis_url"))
+    redis.build(settings.require("redis_url"))
     _ = settings.sealer, settings.peppers
     if config.site.templates:
         # It imports most of the gateway, which the parent otherwise does without.

@@ -5,11 +5,12 @@ from typing import Annotated, Literal, TypeVar
 from fastapi import Depends, Header, Request, Response, Security
 from fastapi.security import APIKeyCookie, APIKeyHeader, HTTPBearer
 
-from keytoll_chassis.bus import unwrap
 from keytoll_chassis.errors import Refused
+from keytoll_chassis.messaging.bus import unwrap
 from keytoll_chassis.sealing import token_digest
 from keytoll_contracts import base
 from keytoll_contracts.access import Credential, Grants
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway import clients, cookies, idempotency
 from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.grants import apply_aged
@@ -112,7 +113,7 @@ class Visit:
         try:
             return unwrap(request, reply)
         except Refused as refused:
-            if self._attempt and refused.code == "authentication_required":
+            if self._attempt and refused.code == ErrorCode.AUTHENTICATION_REQUIRED:
                 await self._attempt.take_back()  # a dead credential gets 401, never 429
             problem = Problem.of(refused.refusal)
             if refused.refusal.sealed_url:

@@ -1,8 +1,8 @@
 """What each route and handler is given."""
 
-from keytoll_chassis import redis_client
-from keytoll_chassis.bus import Bus
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_chassis.storage import redis
 from keytoll_gateway.clients import Clients
 from keytoll_gateway.cookies import Cookies
 from keytoll_gateway.gate.service import Gate
@@ -17,7 +17,7 @@ class Gateway:
         self.sealer = settings.sealer
         self.peppers = settings.peppers
         self.bus = Bus(settings.require_list("rabbitmq_url"), config.bus)
-        self.redis = redis_client.build(settings.require("redis_url"))
+        self.redis = redis.build(settings.require("redis_url"))
         self.problems = Problems(config)
         self.clients = Clients(config.site.trusted_proxies)
         self.cookies = Cookies(config, self.sealer)

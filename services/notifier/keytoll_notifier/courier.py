@@ -10,7 +10,7 @@ from prometheus_client import Counter
 from pymongo.errors import PyMongoError
 
 from keytoll_chassis import clock, context
-from keytoll_chassis.leases import Lease, Leases
+from keytoll_chassis.storage.leases import Lease, Leases
 from keytoll_contracts.notifier import Mail
 from keytoll_notifier.composer import Composer
 from keytoll_notifier.letter import Letter

@@ -1,6 +1,6 @@
 """Forgetting a deleted account: its unsent mail goes, and so does any that comes later."""
 
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.base import Done
 from keytoll_contracts.support import EraseRecipient
 from keytoll_notifier.courier import Courier

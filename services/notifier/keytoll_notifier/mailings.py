@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 from pymongo import IndexModel
 
 from keytoll_chassis import clock
-from keytoll_chassis.mongo import Collection, Record, expiring
 from keytoll_chassis.sealing import Sealer, SealError
+from keytoll_chassis.storage.mongo import Collection, Record, expiring
 from keytoll_contracts.notifier import Mail
 from keytoll_notifier.letter import Letter
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 
 from keytoll_chassis import clock
-from keytoll_chassis.mongo import Collection, Record, expiring
+from keytoll_chassis.storage.mongo import Collection, Record, expiring
 from keytoll_contracts.notifier import Mail
 
 _KEEP = timedelta(days=366)

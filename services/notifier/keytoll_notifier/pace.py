@@ -9,7 +9,7 @@ from enum import IntEnum
 from pymongo.errors import DuplicateKeyError, PyMongoError
 
 from keytoll_chassis import clock
-from keytoll_chassis.mongo import Collection, Record
+from keytoll_chassis.storage.mongo import Collection, Record
 from keytoll_notifier.fair_queue import FairQueue
 
 _ID = "provider"

@@ -15,7 +15,8 @@ from pathlib import Path
 import jinja2
 from pydantic import ValidationError
 
-from keytoll_chassis import clock, colours
+from keytoll_catalog import colours
+from keytoll_chassis import clock
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import ConfigError, Unprocessable
 from keytoll_chassis.text import decode_text

@@ -4,8 +4,8 @@ import re
 
 from keytoll_chassis.addresses import canonical_email
 from keytoll_chassis.config import Config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_notifier.letter import Sender
 from keytoll_notifier.wording import header_text
 

@@ -4,8 +4,9 @@ import structlog
 from pymongo.errors import PyMongoError
 
 from keytoll_chassis.errors import Refused, Unavailable, Unprocessable
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.base import Done
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.notifier import Mail, SendLink, SendNotice, SendNow
 from keytoll_notifier.courier import Courier, TooLate
 from keytoll_notifier.pace import Urgency
@@ -30,7 +31,7 @@ async def send_now(courier: Courier, request: SendNow) -> Done:
         await courier.deliver(request.mail, Urgency.NOW)
     except (NotSent, TooLate, Unprocessable, Unavailable, PyMongoError) as error:
         log.warning("mail not sent", template=request.mail.template, error=str(error))
-        raise Refused("email_delivery_failed") from None
+        raise Refused(ErrorCode.EMAIL_DELIVERY_FAILED) from None
     return Done()
 
 

@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime
 from decimal import Decimal
 
-from keytoll_chassis.money import show_money, to_micros
+from keytoll_catalog.money import show_money, to_micros
 
 # Controls and line breaks, and the marks that would reverse the words after them.
 _UNPRINTED = re.compile(r"[\s\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]+")

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keytoll_billing import currencies
 from keytoll_billing.checkout.rules import can_prorate
 from keytoll_billing.overage.records import Accrual, OverageCounter, SpendCap
 from keytoll_billing.overage.rules import Balance
 from keytoll_billing.reconcile.handlers import needs_full_round, plans_digest
 from keytoll_billing.reconcile.records import ReconcileCursor
+from keytoll_catalog import currencies
 from tests.unit.billing.snapshots import CONFIG, DAY, NOW
 
 

@@ -154,11 +154,12 @@ def test_only_a_subscription_that_moves_to_a_monthly_quota_gets_a_new_date():
     assert moved.correction.change.at == moved.customer.subscription.period_end == april
 
 
-def test_a_renewal_drafted_while_unpaid_is_collected_once_the_debt_is_paid():
+@pytest.mark.parametrize("status", ["active", "unpaid"])
+def test_a_renewal_drafted_while_unpaid_is_collected_once_the_debt_is_paid(status):
     unpaid = decided(subscription(status="unpaid"), failed(40), before=ON_PRO)
     draft = invoice("draft", days_ago=12, collecting=False)
     correction = decided(
-        subscription(), draft, invoice("paid", days_ago=40), before=unpaid
+        subscription(status=status), draft, invoice("paid", days_ago=40), before=unpaid
     ).correction
     assert (type(correction), correction.invoice_id) == (corrections.CollectDraft, draft.id)
 

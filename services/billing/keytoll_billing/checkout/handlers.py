@@ -13,9 +13,9 @@ from keytoll_billing.notices.board import reporting_refusals
 from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.subscriptions.sync import apply_now
 from keytoll_chassis import clock
-from keytoll_chassis.bus import unwrap
 from keytoll_chassis.errors import Refused, Unavailable
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.bus import unwrap
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.accounts import CheckoutFulfilled, Identify, Reservation, ReserveAccount
 from keytoll_contracts.billing import (
     CheckoutProgress,
@@ -25,6 +25,7 @@ from keytoll_contracts.billing import (
     OpenedCheckout,
     PollCheckout,
 )
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.notifier import Mail, SendNow
 from keytoll_contracts.sign_in import IssuePortalLink
 from keytoll_contracts.subscription import Origin
@@ -38,7 +39,7 @@ async def email_checkout(app: App, request: EmailCheckout) -> EmailedCheckout:
     app.config.require_tier(request.tier, app.config.checkout_tiers)
     reservation = await app.bus.request(ReserveAccount(email=request.email))
     async with lock(app, reservation.account_id, request.email) as locked:
-        stored = await app.outcomes.concluded()
+        stored = await app.idempotency.stored_reply()
         if stored:  # the broker has delivered it again
             return unwrap(request, stored)
         checkout = sessions.new_checkout(app, reservation.account_id, emailed=True)
@@ -53,7 +54,7 @@ async def email_checkout(app: App, request: EmailCheckout) -> EmailedCheckout:
 
         async def keep() -> None:
             await app.checkouts.insert(checkout)
-            await app.outcomes.conclude(sent)
+            await app.idempotency.record(sent)
 
         await app.store.transact(keep)
     return sent
@@ -85,7 +86,7 @@ async def open_checkout(app: App, request: OpenCheckout) -> OpenedCheckout:
 async def poll_checkout(app: App, request: PollCheckout) -> CheckoutProgress:
     checkout, now = await app.checkouts.get(request.session_id), clock.now()
     if checkout is None or checkout.forget_at <= now:
-        raise Refused("not_found")
+        raise Refused(ErrorCode.NOT_FOUND)
     if checkout.state == "completed":
         return CheckoutProgress(status="completed")
     if checkout.state == "paying" or (checkout.state == "open" and now < checkout.expires_at):
@@ -143,8 +144,8 @@ async def _compose(
 
 
 async def _send(app: App, mail: Mail, checkout: Checkout) -> None:
-    failed = Refused("email_delivery_failed")
-    await app.outcomes.presume(failed)
+    failed = Refused(ErrorCode.EMAIL_DELIVERY_FAILED)
+    await app.idempotency.record_provisional(failed)
     try:
         await app.bus.request(SendNow(mail=mail))
     except Refused as refused:

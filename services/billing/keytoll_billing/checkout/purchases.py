@@ -2,7 +2,6 @@
 
 import structlog
 
-from keytoll_billing import currencies
 from keytoll_billing.app import App
 from keytoll_billing.customers import linking
 from keytoll_billing.customers.locking import LockedCustomer
@@ -10,7 +9,8 @@ from keytoll_billing.stripe_api import Declined, Rejected, StripeDown
 from keytoll_billing.stripe_api.checkouts import Purchase
 from keytoll_billing.subscriptions.rules import Decision
 from keytoll_billing.subscriptions.sync import sync_customer
-from keytoll_chassis.money import to_micros
+from keytoll_catalog import currencies
+from keytoll_catalog.money import to_micros
 from keytoll_contracts.subscription import Origin
 
 log = structlog.get_logger()

@@ -7,8 +7,8 @@ from typing import Literal
 from pymongo import IndexModel
 from pymongo.errors import DuplicateKeyError
 
-from keytoll_chassis.mongo import Record, expiring
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.mongo import Record, expiring
+from keytoll_chassis.storage.store import Store
 
 CheckoutState = Literal["open", "paying", "completed", "expired"]
 

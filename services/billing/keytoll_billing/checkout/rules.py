@@ -2,9 +2,10 @@
 
 from datetime import datetime
 
-from keytoll_billing import currencies, months
-from keytoll_chassis.money import to_micros
-from keytoll_chassis.plans import Tier
+from keytoll_billing import months
+from keytoll_catalog import currencies
+from keytoll_catalog.money import to_micros
+from keytoll_catalog.plans import Tier
 
 
 def can_prorate(tier: Tier, currency: str, opens_at: datetime, expires_at: datetime) -> bool:

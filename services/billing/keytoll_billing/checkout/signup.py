@@ -11,12 +11,13 @@ from keytoll_billing.notices.board import reporting_refusals
 from keytoll_billing.stripe_api import Declined, Rejected
 from keytoll_billing.stripe_api.models import Card
 from keytoll_billing.subscriptions.sync import sync_customer
-from keytoll_chassis import clock
-from keytoll_chassis.bus import unwrap
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging.bus import unwrap
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.accounts import IssueSignupKey, NoteRefusedSignup, ReserveAccount
 from keytoll_contracts.billing import CardSetup, SignUpWithCard, StartCardSetup
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import IssuedKey
 from keytoll_contracts.subscription import Origin
 
@@ -33,7 +34,7 @@ async def start_card_setup(app: App, request: StartCardSetup) -> CardSetup:
 
 @handler
 async def sign_up_with_card(app: App, request: SignUpWithCard) -> IssuedKey:
-    stored = await app.outcomes.concluded()
+    stored = await app.idempotency.stored_reply()
     if stored:  # billing died between its commit and its answer
         return unwrap(request, stored)
     tier = _signup_tier(app)
@@ -54,27 +55,27 @@ async def _sign_up(app: App, request: SignUpWithCard, card: Card, tier: str) -> 
         if intent_id:
             claim = SignupClaim(id=intent_id, account_id=account_id, signup_id=intent_id)
             if not await app.claims.take(claim):
-                raise Refused("signup_refused")
+                raise Refused(ErrorCode.SIGNUP_REFUSED)
         async with (
             app.store.leases.hold(f"card:{card.fingerprint}"),
             lock(app, account_id, request.email) as locked,
         ):
-            stored = await app.outcomes.concluded()
+            stored = await app.idempotency.stored_reply()
             if stored:  # another try of it ended meanwhile
                 return unwrap(request, stored)
             claim = await _subscribe(app, locked, card, tier, exists)
             return await _issue_key(app, locked, claim, request.client)
     except Refused as refused:
-        if refused.code != "signup_refused":
+        if refused.code != ErrorCode.SIGNUP_REFUSED:
             raise
         if exists:
             await app.bus.send(NoteRefusedSignup(account_id=account_id, client=request.client))
-        raise Refused("signup_refused") from None
+        raise Refused(ErrorCode.SIGNUP_REFUSED) from None
 
 
 def _signup_tier(app: App) -> str:
     if app.config.signup is None:
-        raise Refused("gone")
+        raise Refused(ErrorCode.GONE)
     return app.config.signup.tier
 
 
@@ -82,7 +83,9 @@ async def _browsers_card(app: App, request: SignUpWithCard, intent_id: str) -> C
     token = request.sealed_turnstile_token
     signup = f"{request.email} {intent_id}"
     if not token or not await app.turnstile.passes(app.sealer.open(token), signup):
-        raise Refused("forbidden", "The browser check failed. Reload the page and try again.")
+        raise Refused(
+            ErrorCode.FORBIDDEN, "The browser check failed. Reload the page and try again."
+        )
     return _require_card(await app.stripe.cards.verified_by(intent_id), "setup_intent_id")
 
 
@@ -107,7 +110,7 @@ async def _agents_card(app: App, request: SignUpWithCard) -> Card:
 
 def _require_card(card: Card | None, field: str) -> Card:
     if card is None:
-        raise Refused("validation_error", f"{field}: Stripe knows no such id.", field)
+        raise Refused(ErrorCode.VALIDATION_ERROR, f"{field}: Stripe knows no such id.", field)
     if card.fingerprint is None:
         raise Declined("Signing up takes a card. Use one, or subscribe through checkout.")
     return card
@@ -121,7 +124,7 @@ async def _subscribe(
     earlier = await app.claims.get(claim_id)
     used = earlier is not None and (earlier.done or earlier.account_id != account_id)
     if used or card.customer_id not in (None, locked.customer.stripe_id):
-        raise Refused("signup_refused")
+        raise Refused(ErrorCode.SIGNUP_REFUSED)
     if earlier:
         await sync_customer(app, locked)
         made = locked.customer.subscription
@@ -129,11 +132,9 @@ async def _subscribe(
             return earlier
     if exists or await _has_subscribed(app, locked):
         await app.claims.delete(claim_id)  # it bought nothing, so the card is free again
-        raise Refused("signup_refused")
+        raise Refused(ErrorCode.SIGNUP_REFUSED)
 
-    claim = earlier or SignupClaim(
-        id=claim_id, account_id=account_id, signup_id=clock.new_id("signup")
-    )
+    claim = earlier or SignupClaim(id=claim_id, account_id=account_id, signup_id=new_id("signup"))
     origin = Origin(via="card_signup", reference=claim.signup_id)
     purchase = await purchases.prepare(app, locked, tier, origin)
     try:
@@ -141,7 +142,7 @@ async def _subscribe(
             await app.stripe.cards.attach(card.id, purchase.customer_id)
         await app.stripe.customers.set_default_card(purchase.customer_id, card.id)
     except Rejected:  # another signup has attached it since it was read
-        raise Refused("signup_refused") from None
+        raise Refused(ErrorCode.SIGNUP_REFUSED) from None
     await app.claims.save(claim)
     try:
         await purchases.subscribe(app, locked, purchase, card.id)
@@ -164,7 +165,9 @@ async def _issue_key(
 ) -> IssuedKey:
     customer = locked.customer
     if customer.subscription is None:
-        raise Refused("subscription_inactive", "A payment is on its way. Wait for it to settle.")
+        raise Refused(
+            ErrorCode.SUBSCRIPTION_INACTIVE, "A payment is on its way. Wait for it to settle."
+        )
     issued = await app.bus.request(
         IssueSignupKey(
             account_id=customer.id,
@@ -177,7 +180,7 @@ async def _issue_key(
 
     async def finish() -> None:
         await app.claims.save(claim)
-        await app.outcomes.conclude(issued)
+        await app.idempotency.record(issued)
 
     await locked.commit(finish)
     return issued

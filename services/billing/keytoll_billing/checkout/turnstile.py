@@ -5,9 +5,9 @@ from urllib.parse import urlsplit
 
 import httpx
 
+from keytoll_chassis.config.sections import Site
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.policy import Site
-from keytoll_chassis.settings import Settings
 
 ACTION = "signup"
 _NOT_THE_CALLERS_FAULT = {"missing-input-secret", "invalid-input-secret", "internal-error"}

@@ -14,8 +14,9 @@ from keytoll_billing.stripe_api.models import StripeSubscription
 from keytoll_billing.subscriptions.managed import is_ours, published_before
 from keytoll_billing.subscriptions.sync import sync_customer
 from keytoll_chassis.errors import Refused, Unavailable
-from keytoll_chassis.handlers import handler
-from keytoll_chassis.mongo import Record
+from keytoll_chassis.messaging.handlers import handler
+from keytoll_chassis.storage.mongo import Record
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import (
     CustomerExport,
     EraseCustomer,
@@ -48,9 +49,9 @@ async def erase_customer(app: App, request: EraseCustomer) -> ErasedCustomer:
     try:
         return await _erase(app, request)
     except Unavailable as error:  # an operator may know the cause, which a customer may not
-        raise Refused("service_unavailable", str(error)) from None
+        raise Refused(ErrorCode.SERVICE_UNAVAILABLE, str(error)) from None
     except Rejected as error:
-        raise Refused("validation_error", str(error)) from None
+        raise Refused(ErrorCode.VALIDATION_ERROR, str(error)) from None
 
 
 async def delete_records(app: App, account_id: str) -> None:
@@ -76,7 +77,7 @@ async def _erase(app: App, request: EraseCustomer) -> ErasedCustomer:
         unended = await _unended(app, stripe_id) if stripe_id else []
         ours = [each.id for each in unended if _is_followed(app, locked.customer, each)]
         if ours and not (request.cancel or request.dry_run):
-            raise Refused("validation_error", f"The subscription {ours[0]} has just begun.")
+            raise Refused(ErrorCode.VALIDATION_ERROR, f"The subscription {ours[0]} has just begun.")
         invoice_id = None
         if not request.dry_run:
             for subscription_id in ours:

@@ -12,7 +12,7 @@ from keytoll_billing.subscriptions import rules
 from keytoll_billing.subscriptions.rules import Decision
 from keytoll_billing.subscriptions.sync import sync_customer
 from keytoll_chassis import clock
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.accounts import FindAccounts, Identify
 from keytoll_contracts.billing import (
     ForgetUnpaid,

@@ -14,7 +14,8 @@ from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.subscriptions.managed import is_ours
 from keytoll_billing.subscriptions.sync import announce, subscriptions_of, sync_customer
 from keytoll_chassis.errors import Refused, Unavailable
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.subscription import Subscription
 from keytoll_contracts.support import (
     CustomerLink,
@@ -103,7 +104,7 @@ async def _email_of(app: App, account_id: str) -> str | None:
     try:
         person = await app.bus.request(FindPerson(account=account_id))
     except Refused as refused:
-        if refused.code == "not_found":
+        if refused.code == ErrorCode.NOT_FOUND:
             return None
         raise Unavailable(f"Accounts: {refused}") from None
     return None if person.closed else person.email

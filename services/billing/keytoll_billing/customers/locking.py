@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 
 from keytoll_billing.app import App
 from keytoll_billing.customers.records import Customer
-from keytoll_chassis.leases import Lease
+from keytoll_chassis.storage.leases import Lease
 
 
 class LockedCustomer:

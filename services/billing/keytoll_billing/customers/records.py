@@ -7,8 +7,8 @@ from pydantic import BaseModel
 from pymongo import IndexModel
 
 from keytoll_billing.stripe_api.models import Reversal
-from keytoll_chassis.mongo import Database, Record
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.mongo import Database, Record
+from keytoll_chassis.storage.store import Store
 from keytoll_contracts.subscription import Subscription
 
 

@@ -12,6 +12,7 @@ from keytoll_billing.notices.rules import Notice, NoticeKind
 from keytoll_billing.stripe_api import Misconfigured, Rejected
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.ids import new_id
 
 log = structlog.get_logger()
 
@@ -26,7 +27,7 @@ async def post(
             "an operator is needed", kind=notice.kind, account_id=account_id, detail=notice.detail
         )
         new = StoredNotice(
-            id=clock.new_id("notice"),
+            id=new_id("notice"),
             cause=notice.cause,
             kind=notice.kind.value,
             detail=notice.detail,

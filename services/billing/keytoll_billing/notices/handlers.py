@@ -9,7 +9,8 @@ from keytoll_billing.notices.rules import NoticeKind
 from keytoll_billing.overage import ledger
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.operator_notices import (
     ListOperatorNotices,
     MarkNoticeDone,
@@ -61,7 +62,9 @@ async def measure(app: App) -> None:
 async def _find(app: App, notice_id: str) -> StoredNotice:
     notice = await app.notices.get(notice_id)
     if notice is None:
-        raise Refused("not_found", "There is no such notice. Its cause may have been mended.")
+        raise Refused(
+            ErrorCode.NOT_FOUND, "There is no such notice. Its cause may have been mended."
+        )
     return notice
 
 

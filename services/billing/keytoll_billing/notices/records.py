@@ -5,8 +5,8 @@ from datetime import datetime
 
 from pymongo import IndexModel
 
-from keytoll_chassis.mongo import Record
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.mongo import Record
+from keytoll_chassis.storage.store import Store
 from keytoll_contracts.operator_notices import OperatorNotice
 
 

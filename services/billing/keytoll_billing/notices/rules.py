@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from enum import StrEnum, auto
 
-from keytoll_billing import currencies
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.stripe_api.models import Invoice, StripeSnapshot, StripeSubscription
 from keytoll_billing.subscriptions.managed import ManagedSubscription, tier_of_price
+from keytoll_catalog import currencies
+from keytoll_catalog.money import show_money
 from keytoll_chassis.config import Config
-from keytoll_chassis.money import show_money
 
 # A seller who replaces a subscription by hand may start the new one a little before the end.
 _REPLACEMENT = timedelta(days=7)

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 import structlog
 
 from keytoll_billing.single_flight import SingleFlight
-from keytoll_chassis.bus import Bus
 from keytoll_chassis.errors import Refused
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.billing import CatchUpUsage
 from keytoll_contracts.gateway import ReportUsage
 

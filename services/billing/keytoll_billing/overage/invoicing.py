@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-from keytoll_billing import currencies
 from keytoll_billing.app import App
 from keytoll_billing.customers.locking import LockedCustomer
 from keytoll_billing.notices import board
@@ -11,7 +10,8 @@ from keytoll_billing.overage import ledger, rules
 from keytoll_billing.overage.rules import Balance
 from keytoll_billing.stripe_api.models import Invoice
 from keytoll_billing.subscriptions.rules import Decision
-from keytoll_chassis.money import show_money
+from keytoll_catalog import currencies
+from keytoll_catalog.money import show_money
 from keytoll_contracts.billing import Settlement
 
 Outcome = Literal["invoiced", "carried", "unbillable", "failed"]

@@ -2,7 +2,6 @@
 
 from contextlib import suppress
 
-from keytoll_billing import currencies
 from keytoll_billing.app import App
 from keytoll_billing.customers.locking import LockedCustomer
 from keytoll_billing.customers.records import Customer
@@ -13,8 +12,10 @@ from keytoll_billing.overage.records import Entry
 from keytoll_billing.overage.rules import Balance
 from keytoll_billing.stripe_api import Rejected, StripeDown
 from keytoll_billing.stripe_api.models import InvoiceItem, StripeSnapshot
+from keytoll_catalog import currencies
+from keytoll_catalog.money import show_money
 from keytoll_chassis import clock
-from keytoll_chassis.money import show_money
+from keytoll_chassis.ids import new_id
 
 
 async def balance(app: App, account_id: str) -> Balance:
@@ -82,13 +83,13 @@ async def review(app: App, locked: LockedCustomer, snapshot: StripeSnapshot) -> 
         if item:
             _note_item(entry, item)
         if entry.state != "intended":
-            fate = rules.fate_of(entry, item, snapshot)
+            outcome = rules.outcome_of(entry, item, snapshot)
         else:
-            fate = "lost" if snapshot.deleted else "open"
-        if fate == "lost":
+            outcome = "lost" if snapshot.deleted else "open"
+        if outcome == "lost":
             await _take_back(app, locked, entry, snapshot.deleted)
             continue
-        entry.closed = fate == "closed"
+        entry.closed = outcome == "closed"
         if entry != before:
             await _save(app, locked, entry)
 
@@ -150,7 +151,7 @@ def _note_item(entry: Entry, item: InvoiceItem) -> None:
 def _new_entry(app: App, account_id: str, amount: int, invoice_id: str | None) -> Entry:
     now = clock.now()
     return Entry(
-        id=clock.new_id("entry"),
+        id=new_id("entry"),
         account_id=account_id,
         amount=amount,
         currency=app.config.billing.currency,

@@ -7,8 +7,8 @@ from typing import Literal
 from pydantic import BaseModel
 from pymongo import IndexModel, UpdateOne
 
-from keytoll_chassis.mongo import Database, Record
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.mongo import Database, Record
+from keytoll_chassis.storage.store import Store
 from keytoll_contracts.gateway import AccountTallies, UsageCounted
 
 

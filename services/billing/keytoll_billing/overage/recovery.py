@@ -7,7 +7,7 @@ from keytoll_billing.overage.records import Entry, LedgerRepository
 from keytoll_billing.stripe_api import Connection, metadata
 from keytoll_billing.stripe_api.connection import PAGE
 from keytoll_billing.stripe_api.values import id_of, moment, optional_id
-from keytoll_chassis.mongo import Database
+from keytoll_chassis.storage.mongo import Database
 
 
 async def recover_ledger(

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Literal
 
-from keytoll_billing import currencies
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.overage.records import Accrual, Entry
 from keytoll_billing.stripe_api.models import InvoiceItem, StripeSnapshot
 from keytoll_billing.subscriptions.rules import Decision
+from keytoll_catalog import currencies
 
 # `open` may still be collected. `closed` is paid or forgiven. `lost` must be billed again.
-ItemFate = Literal["open", "closed", "lost"]
+ItemOutcome = Literal["open", "closed", "lost"]
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def renews_monthly(customer: Customer) -> bool:
     return days * subscription.interval_count <= 31
 
 
-def fate_of(entry: Entry, item: InvoiceItem | None, snapshot: StripeSnapshot) -> ItemFate:
+def outcome_of(entry: Entry, item: InvoiceItem | None, snapshot: StripeSnapshot) -> ItemOutcome:
     """For an entry whose item Stripe once had."""
     if item is None and not snapshot.deleted:
         return "closed"  # the seller has deleted it

@@ -13,7 +13,7 @@ from keytoll_billing.overage.records import Accrual
 from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.subscriptions.sync import sync_customer
 from keytoll_chassis import clock
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.billing import SettledPage, Settlement, SettleOverage
 from keytoll_contracts.keys import FindGrants
 

@@ -1,7 +1,7 @@
 """Keeping the overage that the gate has counted."""
 
 from keytoll_billing.app import App
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.base import Done
 from keytoll_contracts.billing import CatchUpUsage
 from keytoll_contracts.gateway import UsageCounted

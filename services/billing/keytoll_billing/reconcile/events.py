@@ -11,7 +11,7 @@ from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.stripe_api.models import Reversal, StripeSubscription
 from keytoll_billing.subscriptions.sync import announce, sync_customer
 from keytoll_chassis.addresses import canonical_email
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.accounts import FindAccounts, ReserveAccount
 from keytoll_contracts.billing import TakeStripeEvent
 

@@ -21,8 +21,9 @@ from keytoll_billing.stripe_api import Rejected
 from keytoll_chassis import clock
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import Refused, Unavailable
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.billing import Reconcile, ReconciledPage
+from keytoll_contracts.errors import ErrorCode
 
 log = structlog.get_logger()
 
@@ -49,7 +50,7 @@ async def reconcile(app: App, request: Reconcile) -> ReconciledPage:
     try:
         return await _run_page(app, _FULL, request.after)
     except (Unavailable, Rejected) as error:  # an operator may know the cause
-        raise Refused("service_unavailable", str(error)) from None
+        raise Refused(ErrorCode.SERVICE_UNAVAILABLE, str(error)) from None
 
 
 async def run_if_due(app: App) -> None:

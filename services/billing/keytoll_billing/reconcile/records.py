@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from datetime import datetime, timedelta
 
 from keytoll_chassis import clock
-from keytoll_chassis.mongo import Record, expiring
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.mongo import Record, expiring
+from keytoll_chassis.storage.store import Store
 
 EVENTS_KEPT_FOR = timedelta(days=30)  # as long as Stripe can send or list one
 _CURSOR = "reconcile"

@@ -17,8 +17,8 @@ from keytoll_billing.reconcile import events
 from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.subscriptions import rules
 from keytoll_billing.subscriptions.sync import apply_now
+from keytoll_catalog.money import format_micros
 from keytoll_chassis import clock
-from keytoll_chassis.money import format_micros
 from keytoll_contracts.accounts import AccountView, FindAccounts
 from keytoll_contracts.billing import Finding
 from keytoll_contracts.subscription import Subscription

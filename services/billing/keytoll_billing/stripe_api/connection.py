@@ -14,8 +14,9 @@ import stripe
 from prometheus_client import Counter
 
 from keytoll_chassis import context
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import Refused, Unavailable
-from keytoll_chassis.settings import Settings
+from keytoll_contracts.errors import ErrorCode
 
 T = TypeVar("T")
 Obj = TypeVar("Obj", bound=stripe.StripeObject)
@@ -42,7 +43,7 @@ class Misconfigured(Unavailable):
 
 class Declined(Refused):
     def __init__(self, message: str | None = None, needs_holder: bool = False) -> None:
-        super().__init__("card_declined", message)
+        super().__init__(ErrorCode.CARD_DECLINED, message)
         self.needs_holder = needs_holder
 
 

@@ -7,14 +7,14 @@ import stripe
 from stripe.params import WebhookEndpointCreateParams, WebhookEndpointUpdateParams
 from stripe.params.billing_portal import ConfigurationCreateParams, ConfigurationUpdateParams
 
-from keytoll_billing import currencies
 from keytoll_billing.stripe_api import metadata
 from keytoll_billing.stripe_api.checkouts import Checkouts
 from keytoll_billing.stripe_api.connection import PAGE, Connection
 from keytoll_billing.stripe_api.events import EVENTS
+from keytoll_catalog import currencies
+from keytoll_catalog.money import to_micros
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.money import to_micros
 
 _PORTAL_PRODUCTS = 10
 _LOOKUP_KEYS = 10

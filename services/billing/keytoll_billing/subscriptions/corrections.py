@@ -181,8 +181,10 @@ def _drop_plans(live: ManagedSubscription, customer: Customer) -> DropPlans | No
 
 def _collect_draft(live: ManagedSubscription, customer: Customer) -> CollectDraft | None:
     before = published_before(customer, live.stripe.id)
-    if before is None or before.status != "unpaid" or live.payment.status != "active":
+    if before is None or before.status != "unpaid":
         return None
+    if any(invoice.is_renewal and invoice.status == "open" for invoice in live.invoices):
+        return None  # the old debt comes first
     renewal = live.latest_renewal
     if renewal is None or live.stripe.collection_paused:
         return None

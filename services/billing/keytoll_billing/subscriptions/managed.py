@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from keytoll_billing import currencies
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.stripe_api.models import (
     Invoice,
@@ -16,6 +15,7 @@ from keytoll_billing.stripe_api.models import (
 )
 from keytoll_billing.subscriptions import payments
 from keytoll_billing.subscriptions.payments import FirstPayment, PaymentState
+from keytoll_catalog import currencies
 from keytoll_chassis.config import Config
 from keytoll_contracts.subscription import Subscription
 

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from keytoll_billing import currencies
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.notices.rules import Notice, notices_about
 from keytoll_billing.stripe_api.models import StripeSnapshot, StripeSubscription
@@ -16,6 +15,7 @@ from keytoll_billing.stripe_api.portal import PortalMode
 from keytoll_billing.subscriptions import corrections, managed, payments
 from keytoll_billing.subscriptions.corrections import Correction
 from keytoll_billing.subscriptions.managed import ManagedSubscription
+from keytoll_catalog import currencies
 from keytoll_catalog.access import Access, access_of
 from keytoll_chassis.config import Config
 from keytoll_contracts.access import PlanChanges

@@ -13,11 +13,12 @@ from keytoll_billing.subscriptions.managed import ManagedSubscription, fee_of
 from keytoll_billing.subscriptions.rules import Decision
 from keytoll_billing.subscriptions.sync import apply_now, correct, sync_customer
 from keytoll_chassis import clock
-from keytoll_chassis.bus import unwrap
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.handlers import handler
+from keytoll_chassis.messaging.bus import unwrap
+from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.accounts import Identify
 from keytoll_contracts.billing import ChangeTier, TierChange
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.subscription import Origin
 
 Outcome = Literal["changed", "scheduled", "restarted", "unchanged"]
@@ -38,7 +39,7 @@ async def change_tier(app: App, request: ChangeTier) -> TierChange:
         reporting_refusals(app, "change their tier", account.grant.account_id),
         linking.lock_account(app, account) as locked,
     ):
-        stored = await app.outcomes.concluded()
+        stored = await app.idempotency.stored_reply()
         if stored:  # another try of it ended meanwhile
             return unwrap(request, stored)
         decision = await sync_customer(app, locked)
@@ -53,7 +54,7 @@ async def change_tier(app: App, request: ChangeTier) -> TierChange:
             effective_at=effective_at,
             grants=await apply_now(app, locked.customer),
         )
-        await app.outcomes.conclude(change)
+        await app.idempotency.record(change)
     return change
 
 
@@ -66,7 +67,9 @@ async def _change(app: App, locked: LockedCustomer, decision: Decision, tier: st
         await _restart(app, locked, tier)
         return "restarted"
     if locked.customer.operator.assigned_tier:  # it would be charged, and change nothing
-        raise Refused("forbidden", "This account's tier was set for it. Ask us to change it.")
+        raise Refused(
+            ErrorCode.FORBIDDEN, "This account's tier was set for it. Ask us to change it."
+        )
     outcome: Outcome = "unchanged"
     if is_present:
         await _take_back_plans(app, locked, live)
@@ -81,18 +84,20 @@ async def _change(app: App, locked: LockedCustomer, decision: Decision, tier: st
             outcome = "changed"
     after = (await sync_customer(app, locked)).live
     if outcome == "changed" and after and after.unpaid_upgrades:
-        raise Refused("subscription_inactive", f"{_PAYMENT_UNDER_WAY} The plan changes then.")
+        raise Refused(
+            ErrorCode.SUBSCRIPTION_INACTIVE, f"{_PAYMENT_UNDER_WAY} The plan changes then."
+        )
     return outcome
 
 
 def _require_changeable(locked: LockedCustomer, live: ManagedSubscription) -> None:
     if live.unpaid_upgrades:
         message = "An upgrade's invoice is unpaid. Wait for its payment, or pay it in the portal."
-        raise Refused("subscription_inactive", message)
+        raise Refused(ErrorCode.SUBSCRIPTION_INACTIVE, message)
     subscription = locked.customer.subscription
     if subscription and subscription.plan_changes == "none":
         message = "We have paused or planned something on this plan. Ask us to change it."
-        raise Refused("forbidden", message)
+        raise Refused(ErrorCode.FORBIDDEN, message)
 
 
 async def _take_back_plans(app: App, locked: LockedCustomer, live: ManagedSubscription) -> None:
@@ -126,7 +131,9 @@ async def _upgrade(
 ) -> None:
     stripe = live.stripe
     if live.payment.status != "active":  # Stripe would credit time that was never paid for
-        raise Refused("subscription_inactive", "Pay the open invoice in the billing portal first.")
+        raise Refused(
+            ErrorCode.SUBSCRIPTION_INACTIVE, "Pay the open invoice in the billing portal first."
+        )
     can_pay = stripe.on_terms or stripe.payment_method
     if not can_pay and not await app.stripe.customers.has_default_card(stripe.customer_id):
         raise Declined(_NO_CARD)
@@ -151,7 +158,7 @@ async def _restart(app: App, locked: LockedCustomer, tier: str) -> None:
     if card_id is None:
         raise Declined(_NO_CARD)
     if (await purchases.close_checkouts(app, locked)).has_unended:
-        raise Refused("subscription_inactive", _PAYMENT_UNDER_WAY)
+        raise Refused(ErrorCode.SUBSCRIPTION_INACTIVE, _PAYMENT_UNDER_WAY)
     purchase = await purchases.prepare(app, locked, tier, Origin())
     try:
         decision = await purchases.subscribe(app, locked, purchase, card_id)
@@ -165,8 +172,8 @@ async def _restart(app: App, locked: LockedCustomer, tier: str) -> None:
         await app.checkouts.insert(checkout)
         raise _pay_at(app, url) from None
     if decision.live is None:
-        raise Refused("subscription_inactive", _PAYMENT_UNDER_WAY)
+        raise Refused(ErrorCode.SUBSCRIPTION_INACTIVE, _PAYMENT_UNDER_WAY)
 
 
 def _pay_at(app: App, url: str) -> Refused:
-    return Refused("card_declined", _NEEDS_HOLDER, sealed_url=app.sealer.seal(url))
+    return Refused(ErrorCode.CARD_DECLINED, _NEEDS_HOLDER, sealed_url=app.sealer.seal(url))

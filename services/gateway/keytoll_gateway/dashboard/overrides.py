@@ -6,8 +6,8 @@ from pathlib import Path
 import jinja2
 
 from keytoll_chassis.config import Config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_chassis.text import decode_text
 from keytoll_gateway.dashboard.rendering import ASSET_TYPES, OWN_TEMPLATES, Pages
 from keytoll_gateway.dashboard.samples import samples

@@ -3,8 +3,8 @@
 from decimal import Decimal
 from typing import Literal
 
+from keytoll_catalog.plans import Tier
 from keytoll_chassis.config import Config
-from keytoll_chassis.plans import Tier
 from keytoll_contracts.accounts import AccountView
 from keytoll_contracts.subscription import Subscription
 from keytoll_gateway.dashboard.public_pages import plans_by_price

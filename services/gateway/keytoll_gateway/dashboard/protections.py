@@ -2,8 +2,8 @@
 
 from urllib.parse import urlsplit
 
-from keytoll_chassis.policy import Site
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.sections import Site
+from keytoll_chassis.config.settings import Settings
 
 _REAL_STRIPE_JS = "https://js.stripe.com"
 

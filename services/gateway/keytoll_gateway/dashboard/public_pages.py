@@ -2,8 +2,8 @@
 
 import re
 
+from keytoll_catalog.plans import Tier
 from keytoll_chassis.config import Config
-from keytoll_chassis.plans import Tier
 from keytoll_gateway import cookies
 from keytoll_gateway.dashboard.rendering import CARD_PAGE, Page, card_tier
 from keytoll_gateway.problems import Problem

@@ -9,10 +9,10 @@ from pathlib import PurePath
 import jinja2
 from fastapi.responses import HTMLResponse
 
-from keytoll_chassis import colours
+from keytoll_catalog import colours
+from keytoll_catalog.money import format_micros, show_money
 from keytoll_chassis.config import Config
-from keytoll_chassis.money import format_micros, show_money
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.config.settings import Settings
 from keytoll_gateway.dashboard import wording
 from keytoll_gateway.dashboard.protections import page_headers
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
+from keytoll_catalog.money import show_money, to_micros
 from keytoll_chassis import clock
-from keytoll_chassis.money import show_money, to_micros
 from keytoll_contracts.access import Limits
 from keytoll_contracts.subscription import Subscription
 

@@ -7,9 +7,9 @@ from collections import Counter
 from functools import partial
 from itertools import islice
 
-from keytoll_chassis import policy
-from keytoll_chassis.bus import Bus
+from keytoll_chassis.config import sections
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.keys import FindGrants
 from keytoll_gateway.clients import bucket
 from keytoll_gateway.gate import copies, metrics
@@ -29,7 +29,7 @@ _OUTDATED_WAIT_SECONDS = 1
 
 
 class Lookups:
-    def __init__(self, scripts: Scripts, bus: Bus, rules: policy.Gate) -> None:
+    def __init__(self, scripts: Scripts, bus: Bus, rules: sections.Gate) -> None:
         self._scripts = scripts
         self._bus = bus
         self._rules = rules

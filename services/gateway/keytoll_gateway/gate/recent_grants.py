@@ -10,7 +10,7 @@ from collections import deque
 import structlog
 from redis.asyncio import Redis
 
-from keytoll_chassis.bus import Bus
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant
 from keytoll_contracts.keys import FindGrants
 from keytoll_gateway.gate import copies

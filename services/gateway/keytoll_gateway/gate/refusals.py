@@ -4,8 +4,8 @@ from typing import cast
 
 import structlog
 
+from keytoll_catalog.money import format_micros
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.money import format_micros
 from keytoll_contracts.access import Status
 from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.gate import browsers, metrics

@@ -4,7 +4,7 @@ import asyncio
 import secrets
 from typing import Any
 
-from keytoll_chassis.bus import Bus
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.gateway import UsageCounted
 from keytoll_gateway.gate import metrics, periods
 from keytoll_gateway.gate.scripts import Scripts

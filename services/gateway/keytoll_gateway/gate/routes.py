@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
-from keytoll_chassis.plans import RouteRule
+from keytoll_catalog.routes import RouteRule
 from keytoll_gateway.problems import Problem
 
 

@@ -10,10 +10,10 @@ import structlog
 from redis.asyncio import Redis
 
 from keytoll_chassis import jobs
-from keytoll_chassis.bus import Bus
 from keytoll_chassis.config import Config
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.settings import Settings
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.access import Grants, Usage
 from keytoll_gateway.clients import Clients
 from keytoll_gateway.gate import copies, metrics, verdicts

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
-from keytoll_chassis.money import format_micros
+from keytoll_catalog.money import format_micros
 from keytoll_contracts.access import Credential, Limits, PlanChanges, Status
 from keytoll_contracts.accounts import (
     AccountView,

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from fastapi import APIRouter
 from pydantic import BaseModel, Field, HttpUrl, UrlConstraints
 
+from keytoll_catalog.money import format_micros, to_micros
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.money import format_micros, to_micros
 from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import Identify, SetSpendCap
 from keytoll_contracts.billing import ChangeTier, OpenPortal

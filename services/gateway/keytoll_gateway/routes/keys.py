@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 from fastapi import APIRouter, Query
 from pydantic import AfterValidator, BaseModel, Field, StringConstraints, field_validator
 
-from keytoll_chassis.plans import SCOPE_PATTERN
+from keytoll_catalog.routes import SCOPE_PATTERN
 from keytoll_contracts.keys import (
     CreateKey,
     IssuedKey,

@@ -1,7 +1,7 @@
 """The services that carry mail, behind one interface."""
 
+from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.settings import Settings
 from keytoll_notifier.providers.interface import Provider
 from keytoll_notifier.providers.resend import Resend
 from keytoll_notifier.providers.smtp import Smtp

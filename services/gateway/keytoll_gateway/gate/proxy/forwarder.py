@@ -6,8 +6,7 @@ from urllib.parse import urlsplit
 import structlog
 from starlette.types import Scope
 
-from keytoll_chassis import policy
-from keytoll_chassis.config import Config
+from keytoll_chassis.config import Config, sections
 from keytoll_gateway.clients import Clients
 from keytoll_gateway.gate import metrics, routes
 from keytoll_gateway.gate.caller import Caller
@@ -30,7 +29,7 @@ _UPGRADE = b"connection: Upgrade\r\nupgrade: websocket\r\n"
 
 class Forwarder:
     def __init__(
-        self, config: Config, upstream: policy.Upstream, secret: str | None, clients: Clients
+        self, config: Config, upstream: sections.Upstream, secret: str | None, clients: Clients
     ) -> None:
         self.pool = Pool(upstream)
         self._headers = RequestHeaders(config, upstream, secret, clients)

@@ -5,8 +5,7 @@ from urllib.parse import urlsplit
 
 from starlette.types import Scope
 
-from keytoll_chassis import policy
-from keytoll_chassis.config import Config
+from keytoll_chassis.config import Config, sections
 from keytoll_chassis.errors import ConfigError
 from keytoll_gateway.clients import Clients
 from keytoll_gateway.gate.lines import Lines, as_lines, as_pairs, date_line
@@ -32,7 +31,7 @@ def _connection_options(headers: RawHeaders) -> set[bytes]:
 
 class RequestHeaders:
     def __init__(
-        self, config: Config, upstream: policy.Upstream, secret: str | None, clients: Clients
+        self, config: Config, upstream: sections.Upstream, secret: str | None, clients: Clients
     ) -> None:
         if secret and not secret.isprintable():
             raise ConfigError("KEYTOLL_UPSTREAM_SECRET goes in a header: write it on one line.")

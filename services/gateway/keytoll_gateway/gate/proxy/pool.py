@@ -5,14 +5,14 @@ import ssl
 import time
 from urllib.parse import urlsplit
 
-from keytoll_chassis import policy
+from keytoll_chassis.config import sections
 from keytoll_gateway.gate.proxy.connection import Broken, Connection
 
 _PATROL_SECONDS = 0.1
 
 
 class Pool:
-    def __init__(self, upstream: policy.Upstream) -> None:
+    def __init__(self, upstream: sections.Upstream) -> None:
         url = urlsplit(upstream.url)
         self._upstream = upstream
         self._tls = ssl.create_default_context() if url.scheme == "https" else None

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, IPvAnyNetwork
 
+from keytoll_catalog.fields import ConfigSection, Count, Name
 from keytoll_chassis.addresses import canonical_email
-from keytoll_chassis.plans import Count, Name, Table
 
 
 def _base_url(value: str) -> str:
@@ -36,7 +36,7 @@ Seconds = Annotated[float, Field(gt=0, le=400 * 86400)]
 Floor = Annotated[float, Field(ge=0, le=30)]
 
 
-class Site(Table):
+class Site(ConfigSection):
     name: str = Field(min_length=1, max_length=80, pattern=r"^[^\x00-\x1f]+$")
     public_url: Annotated[BaseUrl, AfterValidator(_origin)]
     dashboard_url: Annotated[BaseUrl, AfterValidator(_dashboard)] | None = None
@@ -60,7 +60,7 @@ class Site(Table):
         return f"{self.dashboard_origin}/dashboard{path}"
 
 
-class Upstream(Table):
+class Upstream(ConfigSection):
     url: BaseUrl
     connect_seconds: Seconds = 5
     read_seconds: Seconds = 60
@@ -69,11 +69,11 @@ class Upstream(Table):
     preserve_host: bool = False
 
 
-class Signup(Table):
+class Signup(ConfigSection):
     tier: Name
 
 
-class Bus(Table):
+class Bus(ConfigSection):
     retry_delays: list[Annotated[float, Field(ge=0.001, le=7 * 86400)]] = Field(
         [1, 10, 60, 600, 3600], max_length=20
     )
@@ -81,7 +81,7 @@ class Bus(Table):
     provider_seconds: Seconds = 15
 
 
-class Billing(Table):
+class Billing(ConfigSection):
     currency: Name = "usd"
     grace_days: float = Field(3, ge=0, le=365)
     reconcile_seconds: Seconds = 600
@@ -89,31 +89,31 @@ class Billing(Table):
     prorate_quota: bool = False
 
 
-class Checkout(Table):
+class Checkout(ConfigSection):
     min_seconds: Floor = 2.5
     lifetime_seconds: int = Field(23 * 3600, ge=1, le=24 * 3600)
     keep_unpaid_seconds: Seconds = 24 * 3600
 
 
-class SignIn(Table):
+class SignIn(ConfigSection):
     min_seconds: Floor = 0.25
     link_seconds: Seconds = 15 * 60
     session_seconds: Seconds = 14 * 86400
 
 
-class Mail(Table):
+class Mail(ConfigSection):
     sender: str | None = None
     per_second: float = Field(2, gt=0, le=10_000)
 
 
-class Keys(Table):
+class Keys(ConfigSection):
     max_live: int = Field(50, ge=1, le=500)
     max_grace_seconds: int = Field(7 * 86400, ge=0, le=365 * 86400)
     mails_per_hour: Count = 5
     unproven_mails_per_day: Count = 3
 
 
-class Gate(Table):
+class Gate(ConfigSection):
     refresh_seconds: Seconds = 60
     miss_seconds: Seconds = 10
     unknown_keys_per_minute: Count = 300
@@ -121,7 +121,7 @@ class Gate(Table):
     head_seconds: Seconds = 10
 
 
-class Limits(Table):
+class ThrottleConfig(ConfigSection):
     window_seconds: Seconds = 3600
     checkout_per_address: Count = 3
     checkout_lock_seconds: Seconds = 3600

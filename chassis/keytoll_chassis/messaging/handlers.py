@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 from keytoll_contracts import catalogue
-from keytoll_contracts.base import Message, Model, Reply
+from keytoll_contracts.base import Message, Model, Reply, Request
 
 Function = Callable[[Any, Any], Awaitable[Model | None]]
 Dispatch = Callable[[Message], Awaitable[Reply]]
@@ -25,7 +25,14 @@ class Handler:
 
 
 def _mark(function: F, atomic: bool) -> F:
-    kind = list(typing.get_type_hints(function).values())[1]
+    hints = typing.get_type_hints(function)
+    kind = list(hints.values())[1]
+    # mypy checks the body against this annotation, so together they tie the reply to the request.
+    expected = kind.reply_type() if issubclass(kind, Request) else type(None)
+    if hints["return"] is not expected:
+        raise TypeError(
+            f"{function.__name__} handles {kind.__name__}, so it must return {expected.__name__}."
+        )
     function.__dict__["handler"] = Handler(kind, function, atomic)
     return function
 
@@ -45,14 +52,18 @@ def atomic(function: F) -> F:
 
 def collect(service: str, *modules: ModuleType) -> dict[type[Message], Handler]:
     """The modules' handlers, which must be exactly those that the catalogue expects."""
-    found = {
-        marked.kind: marked
-        for module in modules
-        for value in vars(module).values()
-        if isinstance(marked := getattr(value, "__dict__", {}).get("handler"), Handler)
-    }
-    if odd := found.keys() ^ set(catalogue.handled_by(service)):
-        raise LookupError(f"Handlers and catalogue differ on {sorted(k.TYPE for k in odd)}.")
+    found = {}
+    for module in modules:
+        for value in vars(module).values():
+            marked = getattr(value, "__dict__", {}).get("handler")
+            if isinstance(marked, Handler):
+                found[marked.kind] = marked
+    odd = found.keys() ^ set(catalogue.handled_by(service))
+    if odd:
+        raise LookupError(
+            f"The handlers of {service} and the catalogue differ on {sorted(k.TYPE for k in odd)}. "
+            "Each message needs a handler, in a module that the service's service.py lists."
+        )
     return found
 
 

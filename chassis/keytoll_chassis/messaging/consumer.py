@@ -18,11 +18,12 @@ from aio_pika.exceptions import CONNECTION_EXCEPTIONS
 from faststream import AckPolicy, StreamMessage
 from faststream.rabbit import Channel, RabbitBroker, RabbitQueue
 
-from keytoll_chassis import jobs, topology
-from keytoll_chassis.bus import CONNECT_SECONDS, RECONNECT_SECONDS, Bus, with_heartbeat
-from keytoll_chassis.delivery import Deliveries
+from keytoll_chassis import jobs
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.handlers import Dispatch
+from keytoll_chassis.messaging import topology
+from keytoll_chassis.messaging.bus import CONNECT_SECONDS, RECONNECT_SECONDS, Bus, with_heartbeat
+from keytoll_chassis.messaging.delivery import Deliveries
+from keytoll_chassis.messaging.handlers import Dispatch
 from keytoll_contracts import catalogue
 
 log = structlog.get_logger()

@@ -8,28 +8,21 @@ from pymongo.errors import DuplicateKeyError, PyMongoError
 
 from keytoll_chassis import clock, context
 from keytoll_chassis.errors import Refused, Unavailable
-from keytoll_chassis.handlers import Dispatch, Handler, as_reply
-from keytoll_chassis.mongo import Record, expiring, is_outage
+from keytoll_chassis.messaging.handlers import Dispatch, Handler, as_reply
 from keytoll_chassis.sealing import Sealer
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.mongo import Record, expiring, is_outage
+from keytoll_chassis.storage.store import Store
 from keytoll_contracts.base import Message, Model, Refusal, Reply
+from keytoll_contracts.errors import ErrorCode
 
 # Raises Refused if this caller may no longer have the reply.
 ReplayGuard = Callable[[Message, Reply], Awaitable[None]]
 
 _KEEP_MESSAGE_ID = timedelta(days=30)  # longer than its retries and any likely replay
 _KEEP_REQUEST_ID = timedelta(hours=1)
-# These say nothing final about the request, so a retry runs it.
-_PASSING = {
-    "authentication_required",
-    "rate_limited",
-    "request_in_progress",
-    "service_unavailable",
-    "internal_error",
-}
 
 
-class Outcome(Record):
+class IdempotencyRecord(Record):
     COLLECTION = "outcomes"
     INDEXES = (expiring("expires_at"),)
 
@@ -38,28 +31,28 @@ class Outcome(Record):
     expires_at: datetime
 
 
-def outcome_ids() -> list[str]:
+def idempotency_ids() -> list[str]:
     """What the running message is known by. A retry of the same request has the same ids."""
     envelope = context.envelope()
     return envelope.idempotency.ids if envelope.idempotency else [envelope.id]
 
 
-class Outcomes:
+class IdempotencyStore:
     def __init__(self, store: Store, sealer: Sealer, idempotency_seconds: float) -> None:
         self._store = store
-        self._records = store.collection(Outcome)
+        self._records = store.collection(IdempotencyRecord)
         self._sealer = sealer
         self._keep_idempotent = timedelta(seconds=idempotency_seconds)
 
-    async def conclude(self, result: Model | None) -> None:
+    async def record(self, result: Model | None) -> None:
         """For a handler that is not atomic: records its reply in the transaction that it runs."""
-        await self._record(as_reply(result))
+        await self._save(as_reply(result))
 
-    async def presume(self, refused: Refused) -> None:
-        """Before a step that must not run twice: the reply, unless `conclude` follows."""
-        await self._record(Reply(refusal=refused.refusal))
+    async def record_provisional(self, refused: Refused) -> None:
+        """Before a step that must not run twice: the reply, unless `record` follows."""
+        await self._save(Reply(refusal=refused.refusal))
 
-    async def concluded(self) -> Reply | None:
+    async def stored_reply(self) -> Reply | None:
         """What another delivery or try of this request has recorded.
 
         Ask while holding what the request changes: an outage can let two tries overlap.
@@ -75,7 +68,7 @@ class Outcomes:
                     await guard(message, earlier)
                 return earlier
             reply = as_reply(await handler.run(app, message))
-            await self._record(reply)
+            await self._save(reply)
             return reply
 
         async def decide(message: Message) -> Reply:
@@ -90,7 +83,7 @@ class Outcomes:
                         return await once(handler, message)
                 return as_reply(await handler.run(app, message))
             except Refused as refused:
-                if idempotency and refused.code not in _PASSING:
+                if idempotency and refused.code.is_final:
                     await self._record_refusal(refused)
                 raise
 
@@ -105,26 +98,26 @@ class Outcomes:
         return dispatch
 
     async def _earlier(self) -> Reply | None:
-        query = {"_id": {"$in": outcome_ids()}, "expires_at": {"$gt": clock.now()}}
-        if (outcome := await self._records.find_one(query)) is None:
+        query = {"_id": {"$in": idempotency_ids()}, "expires_at": {"$gt": clock.now()}}
+        if (record := await self._records.find_one(query)) is None:
             return None
-        if outcome.sealed_reply is None:
+        if record.sealed_reply is None:
             return Reply()
-        reply = Reply.model_validate_json(self._sealer.open(outcome.sealed_reply, "outcome"))
+        reply = Reply.model_validate_json(self._sealer.open(record.sealed_reply, "outcome"))
         if (idempotency := context.envelope().idempotency) is None:
             return reply
-        if outcome.fingerprint not in idempotency.fingerprints:
-            return Reply(refusal=Refusal(code="idempotency_key_reused"))
+        if record.fingerprint not in idempotency.fingerprints:
+            return Reply(refusal=Refusal(code=ErrorCode.IDEMPOTENCY_KEY_REUSED))
         return reply.model_copy(update={"replayed": True})
 
-    def _outcome(self, reply: Reply) -> Outcome:
+    def _new_record(self, reply: Reply) -> IdempotencyRecord:
         envelope = context.envelope()
         if envelope.idempotency:
             keep = self._keep_idempotent
         else:
             keep = _KEEP_REQUEST_ID if envelope.deadline else _KEEP_MESSAGE_ID
-        return Outcome(
-            id=outcome_ids()[0],
+        return IdempotencyRecord(
+            id=idempotency_ids()[0],
             fingerprint=envelope.idempotency.fingerprints[0] if envelope.idempotency else None,
             sealed_reply=(
                 self._sealer.seal(reply.model_dump_json(), "outcome") if envelope.deadline else None
@@ -132,13 +125,13 @@ class Outcomes:
             expires_at=clock.now() + keep,
         )
 
-    async def _record(self, reply: Reply) -> None:
-        outcome = self._outcome(reply)
-        for known_as in outcome_ids():
-            await self._records.save(outcome.model_copy(update={"id": known_as}))
+    async def _save(self, reply: Reply) -> None:
+        record = self._new_record(reply)
+        for record_id in idempotency_ids():
+            await self._records.save(record.model_copy(update={"id": record_id}))
 
     async def _record_refusal(self, refused: Refused) -> None:
-        outcome = self._outcome(Reply(refusal=refused.refusal))
+        record = self._new_record(Reply(refusal=refused.refusal))
         with suppress(DuplicateKeyError):  # the first outcome stands
-            for known_as in outcome_ids():
-                await self._records.insert(outcome.model_copy(update={"id": known_as}))
+            for record_id in idempotency_ids():
+                await self._records.insert(record.model_copy(update={"id": record_id}))

@@ -1,13 +1,14 @@
 import pytest
 from pymongo.errors import AutoReconnect, DuplicateKeyError, OperationFailure, WriteConcernError
 
-from keytoll_chassis import context, policy
-from keytoll_chassis.bus import Bus, wrap
+from keytoll_chassis import context
+from keytoll_chassis.config import sections
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.handlers import Handler
-from keytoll_chassis.outcomes import Outcomes
+from keytoll_chassis.messaging.bus import Bus, wrap
+from keytoll_chassis.messaging.handlers import Handler
+from keytoll_chassis.messaging.idempotency import IdempotencyStore
 from keytoll_chassis.sealing import Sealer
-from keytoll_chassis.store import Store
+from keytoll_chassis.storage.store import Store
 from keytoll_contracts.gateway import ReportUsage
 
 
@@ -27,9 +28,9 @@ async def test_mongodbs_outages_are_a_503_and_its_other_errors_are_not(error, ra
     async def fail(app, message):
         raise error
 
-    store = Store("mongodb://127.0.0.1:1/?connect=false", "tests", Bus([], policy.Bus()))
-    outcomes = Outcomes(store, Sealer(["s" * 32]), 60)
-    dispatch = outcomes.dispatcher(None, {ReportUsage: Handler(ReportUsage, fail, atomic=False)})
+    store = Store("mongodb://127.0.0.1:1/?connect=false", "tests", Bus([], sections.Bus()))
+    idempotency = IdempotencyStore(store, Sealer(["s" * 32]), 60)
+    dispatch = idempotency.dispatcher(None, {ReportUsage: Handler(ReportUsage, fail, atomic=False)})
     context.incoming.set(wrap(ReportUsage()))
     with pytest.raises(raised):
         await dispatch(ReportUsage())

@@ -1,4 +1,4 @@
-"""The fate of one delivered message: answered, handled, retried later, or dead-lettered."""
+"""What becomes of one delivered message: answered, handled, retried later, or dead-lettered."""
 
 import json
 import time
@@ -11,13 +11,16 @@ from opentelemetry.trace import SpanKind
 from prometheus_client import Counter, Histogram
 from pydantic import ValidationError
 
-from keytoll_chassis import clock, context, topology, tracing
-from keytoll_chassis.bus import Bus
+from keytoll_chassis import clock, context
 from keytoll_chassis.errors import Refused, Unavailable, Unprocessable
-from keytoll_chassis.handlers import Dispatch
-from keytoll_chassis.logs import masked
+from keytoll_chassis.messaging import topology
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_chassis.messaging.handlers import Dispatch
+from keytoll_chassis.telemetry import tracing
+from keytoll_chassis.telemetry.logs import masked
 from keytoll_contracts import catalogue
 from keytoll_contracts.base import Envelope, Message, Refusal, Reply, Request
+from keytoll_contracts.errors import ErrorCode
 
 log = structlog.get_logger()
 
@@ -27,7 +30,7 @@ ATTEMPTS_HEADER = "keytoll-attempts"
 TRACEBACK_HEADER = "keytoll-traceback"
 
 _FAILURES = ("retried", "dead", "lapsed", "service_unavailable", "internal_error")
-_MESSAGES = Counter("keytoll_messages", "Deliveries by their fate.", ["queue", "type", "fate"])
+_MESSAGES = Counter("keytoll_messages", "Deliveries by their result.", ["queue", "type", "fate"])
 _SECONDS = Histogram("keytoll_message_seconds", "Time spent on a delivery.", ["queue"])
 
 
@@ -43,24 +46,28 @@ class Deliveries:
         try:
             envelope, message = self._parse(raw.body)
         except Unprocessable as error:
-            _MESSAGES.labels(queue, "unknown", await self._put_aside(queue, raw, error)).inc()
+            _MESSAGES.labels(
+                queue, "unknown", await self._retry_or_dead_letter(queue, raw, error)
+            ).inc()
             return
         context.request_id.set(envelope.correlation_id)
         context.incoming.set(envelope)
         with tracing.span(envelope.type, envelope.traceparent, SpanKind.CONSUMER) as span:
             if isinstance(message, Request):
-                fate = await self._answer(envelope, message, raw.reply_to)
+                result = await self._answer(envelope, message, raw.reply_to)
             else:
                 try:
                     await self._dispatch(message)
-                    fate = "handled"
+                    result = "handled"
                 except Exception as error:
-                    fate = await self._put_aside(queue, raw, error)
-            tracing.conclude(span, fate, failed=fate in _FAILURES)
+                    result = await self._retry_or_dead_letter(queue, raw, error)
+            tracing.set_outcome(span, result, failed=result in _FAILURES)
         seconds = time.perf_counter() - started
-        _MESSAGES.labels(queue, envelope.type, fate).inc()
+        _MESSAGES.labels(queue, envelope.type, result).inc()
         _SECONDS.labels(queue).observe(seconds)
-        log.info("message", type=envelope.type, id=envelope.id, fate=fate, ms=round(seconds * 1000))
+        log.info(
+            "message", type=envelope.type, id=envelope.id, fate=result, ms=round(seconds * 1000)
+        )
 
     def _parse(self, body: bytes) -> tuple[Envelope, Message]:
         try:
@@ -86,12 +93,14 @@ class Deliveries:
             reply = Reply(refusal=refused.refusal)
         except Exception:
             log.exception("request failed", type=envelope.type)
-            reply = Reply(refusal=Refusal(code="internal_error"))
+            reply = Reply(refusal=Refusal(code=ErrorCode.INTERNAL_ERROR))
         if reply_to:
             await self._bus.answer(reply_to, envelope.id, reply)
         return reply.refusal.code if reply.refusal else "handled"
 
-    async def _put_aside(self, queue: str, raw: AbstractIncomingMessage, error: Exception) -> str:
+    async def _retry_or_dead_letter(
+        self, queue: str, raw: AbstractIncomingMessage, error: Exception
+    ) -> str:
         cause = masked(str(error))[:1000]
         attempts = attempts_of(raw)
         attempts.append(

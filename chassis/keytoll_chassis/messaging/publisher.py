@@ -16,7 +16,7 @@ from keytoll_chassis import jobs
 from keytoll_chassis.errors import Unavailable
 
 
-class Sender:
+class Publisher:
     """Sets `broken` when only a new connection can help."""
 
     _channel: AbstractChannel
@@ -28,7 +28,7 @@ class Sender:
         self._failed = asyncio.Event()
 
     @asynccontextmanager
-    async def running(self) -> AsyncIterator["Sender"]:
+    async def running(self) -> AsyncIterator["Publisher"]:
         await self._open()
         async with jobs.running(self._replace_failed_channels()):
             yield self

@@ -3,8 +3,8 @@
 from collections.abc import Awaitable, Callable, Sequence
 
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.leases import Leases
-from keytoll_chassis.mongo import Database, Record
+from keytoll_chassis.storage.leases import Leases
+from keytoll_chassis.storage.mongo import Database, Record
 
 # A migration may be cut short and run again, so each must be safe to repeat.
 Migration = Callable[[], Awaitable[None]]
@@ -16,7 +16,7 @@ class Format(Record):
     version: int
 
 
-class Formats:
+class Migrator:
     def __init__(self, database: Database, leases: Leases, name: str) -> None:
         self._records = database.collection(Format)
         self._leases = leases

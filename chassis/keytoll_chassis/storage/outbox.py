@@ -10,9 +10,9 @@ from pymongo import IndexModel
 from pymongo.errors import PyMongoError
 
 from keytoll_chassis import clock
-from keytoll_chassis.bus import Bus
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.mongo import Database, Record
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_chassis.storage.mongo import Database, Record
 from keytoll_contracts.base import Envelope
 
 log = structlog.get_logger()

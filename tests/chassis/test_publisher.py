@@ -7,9 +7,9 @@ from urllib.parse import urlsplit
 import aio_pika
 import pytest
 
-from keytoll_chassis import policy
-from keytoll_chassis.bus import Bus
+from keytoll_chassis.config import sections
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.accounts import ReserveAccount
 from tests.customers import new_email
 
@@ -52,7 +52,7 @@ async def relayed(stack, seconds):
     async with await asyncio.start_server(relay.serve, "127.0.0.1") as server:
         url = stack.info["rabbitmq"].replace(str(port), str(server.sockets[0].getsockname()[1]))
         async with Bus(
-            [url], policy.Bus(retry_delays=[], request_seconds=seconds)
+            [url], sections.Bus(retry_delays=[], request_seconds=seconds)
         ).running() as bus:
             await bus.wait_connected()
             yield relay, bus

@@ -3,10 +3,10 @@ import secrets
 
 import pytest
 
-from keytoll_chassis.bus import Bus
+from keytoll_chassis.config.sections import Bus as BusRules
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.policy import Bus as BusRules
-from keytoll_chassis.store import Store
+from keytoll_chassis.messaging.bus import Bus
+from keytoll_chassis.storage.store import Store
 
 
 @pytest.fixture

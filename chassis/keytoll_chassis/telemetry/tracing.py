@@ -69,7 +69,7 @@ def span(name: str, parent: str | None, kind: trace.SpanKind) -> Iterator[trace.
         yield current
 
 
-def conclude(current: trace.Span, outcome: str, failed: bool) -> None:
+def set_outcome(current: trace.Span, outcome: str, failed: bool) -> None:
     current.set_attribute("keytoll.outcome", outcome)
     if failed:
         current.set_status(trace.StatusCode.ERROR)

@@ -9,13 +9,13 @@ import structlog
 from pymongo.errors import ConnectionFailure, NotPrimaryError, OperationFailure, PyMongoError
 
 from keytoll_chassis import context
-from keytoll_chassis.bus import Bus, wrap
 from keytoll_chassis.errors import ConfigError, Unavailable
-from keytoll_chassis.formats import Formats, Migration
-from keytoll_chassis.leases import Leases
-from keytoll_chassis.logs import masked
-from keytoll_chassis.mongo import Collection, Database, Rec
-from keytoll_chassis.outbox import Outbox
+from keytoll_chassis.messaging.bus import Bus, wrap
+from keytoll_chassis.storage.leases import Leases
+from keytoll_chassis.storage.migrations import Migration, Migrator
+from keytoll_chassis.storage.mongo import Collection, Database, Rec
+from keytoll_chassis.storage.outbox import Outbox
+from keytoll_chassis.telemetry.logs import masked
 from keytoll_contracts.base import Envelope, Message
 
 log = structlog.get_logger()
@@ -31,7 +31,7 @@ class Store:
         self._database = Database(url, name)
         self.outbox = Outbox(self._database, bus)
         self.leases = Leases(self._database)
-        self._formats = Formats(self._database, self.leases, name)
+        self._migrator = Migrator(self._database, self.leases, name)
         self._opened = False
 
     def collection(self, kind: type[Rec]) -> Collection[Rec]:
@@ -47,7 +47,7 @@ class Store:
         while True:
             try:
                 await self._database.require_primary()
-                await self._formats.upgrade(migrations)
+                await self._migrator.upgrade(migrations)
                 await self._database.create_indexes()
                 if prepare:
                     await prepare()

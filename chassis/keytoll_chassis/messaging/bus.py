@@ -17,11 +17,16 @@ import structlog
 from aio_pika.abc import AbstractIncomingMessage, HeadersType
 from aio_pika.exceptions import CONNECTION_EXCEPTIONS
 
-from keytoll_chassis import clock, context, jobs, policy, topology, tracing
+from keytoll_chassis import clock, context, jobs
+from keytoll_chassis.config import sections
 from keytoll_chassis.errors import Refused, Unavailable
-from keytoll_chassis.sender import Sender
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.messaging import topology
+from keytoll_chassis.messaging.publisher import Publisher
+from keytoll_chassis.telemetry import tracing
 from keytoll_contracts import catalogue
 from keytoll_contracts.base import Envelope, Event, Idempotency, Message, Model, Reply, Request
+from keytoll_contracts.errors import ErrorCode
 
 log = structlog.get_logger()
 R = TypeVar("R", bound=Model)
@@ -36,7 +41,7 @@ _REPLY_SECONDS = 0.5
 def wrap(
     message: Message, deadline: datetime | None = None, idempotency: Idempotency | None = None
 ) -> Envelope:
-    message_id = clock.new_id("msg")
+    message_id = new_id("msg")
     correlation_id = context.request_id.get() or message_id
     return Envelope(
         id=message_id,
@@ -51,19 +56,22 @@ def wrap(
 
 
 def unwrap(request: Request[R], reply: Reply) -> R:
-    if refusal := reply.refusal:
-        raise Refused(refusal.code, refusal.message, refusal.field, refusal.sealed_url)
+    refusal = reply.refusal
+    if refusal:
+        raise Refused(
+            ErrorCode.read(refusal.code), refusal.message, refusal.field, refusal.sealed_url
+        )
     return request.reply_type().model_validate(reply.data)
 
 
 @dataclass(frozen=True)
 class _Link:
-    sender: Sender
+    publisher: Publisher
     reply_queue: str
 
 
 class Bus:
-    def __init__(self, urls: Sequence[str], rules: policy.Bus) -> None:
+    def __init__(self, urls: Sequence[str], rules: sections.Bus) -> None:
         self.urls = urls
         self.rules = rules
         self._link: _Link | None = None
@@ -73,7 +81,7 @@ class Bus:
 
     @property
     def connected(self) -> bool:
-        return self._link is not None and not self._link.sender.broken.is_set()
+        return self._link is not None and not self._link.publisher.broken.is_set()
 
     async def wait_connected(self) -> None:
         await self._connected.wait()
@@ -158,7 +166,7 @@ class Bus:
     ) -> None:
         if (link := self._link) is None:
             raise Unavailable("RabbitMQ is not connected.")
-        await link.sender.put(exchange, key, message, mandatory)
+        await link.publisher.put(exchange, key, message, mandatory)
 
     async def _on_reply(self, message: AbstractIncomingMessage) -> None:
         answer = self._waiting.get(message.correlation_id or "")
@@ -179,15 +187,15 @@ class Bus:
     async def _hold_link(self, url: str) -> None:
         connection = await aio_pika.connect(with_heartbeat(url), timeout=CONNECT_SECONDS)
         try:
-            async with Sender(connection, self.rules.request_seconds).running() as sender:
-                sender.watch(channel := await connection.channel())
+            async with Publisher(connection, self.rules.request_seconds).running() as publisher:
+                publisher.watch(channel := await connection.channel())
                 await topology.declare(channel, self.rules.retry_delays)
                 replies = await channel.declare_queue(exclusive=True)
                 await replies.consume(self._on_reply, no_ack=True)
-                self._link = _Link(sender, replies.name)
+                self._link = _Link(publisher, replies.name)
                 self._connected.set()
                 self._tried.set()
-                await sender.broken.wait()
+                await publisher.broken.wait()
         finally:
             self._link = None
             self._connected.clear()

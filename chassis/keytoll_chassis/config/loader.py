@@ -1,111 +1,19 @@
 """keytoll.toml: reading it, and explaining what is wrong with it."""
 
 import difflib
-import hashlib
-import json
 import re
 import tomllib
-from decimal import Decimal
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import Any, get_args
 
-from pydantic import BaseModel, Field, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from keytoll_chassis import policy
-from keytoll_chassis.errors import ConfigError, Refused
-from keytoll_chassis.plans import KeyStyle, Name, RouteRule, Table, Tier
+from keytoll_chassis.config.model import Config
+from keytoll_chassis.errors import ConfigError
 from keytoll_chassis.text import decode_text
 
 MAX_BYTES = 1024 * 1024
-_DEFAULT_STYLE = KeyStyle(prefix="kt_")
-
-
-class Config(Table):
-    site: policy.Site
-    upstream: policy.Upstream | None = None
-    routes: list[RouteRule] = Field([], max_length=1000)
-    key_styles: dict[Name, KeyStyle] = {}
-    tiers: dict[Name, Tier] = Field(min_length=1, max_length=100)
-    signup: policy.Signup | None = None
-    bus: policy.Bus = policy.Bus()
-    billing: policy.Billing = policy.Billing()
-    checkout: policy.Checkout = policy.Checkout()
-    sign_in: policy.SignIn = policy.SignIn()
-    mail: policy.Mail = policy.Mail()
-    keys: policy.Keys = policy.Keys()
-    gate: policy.Gate = policy.Gate()
-    limits: policy.Limits = policy.Limits()
-
-    @field_validator("tiers", "key_styles", mode="before")
-    @classmethod
-    def _distinct(cls, tables: Any) -> Any:
-        if isinstance(tables, dict) and len({name.lower() for name in tables}) < len(tables):
-            raise ValueError("two names differ only in letter case: rename one")
-        return tables
-
-    @model_validator(mode="after")
-    def _references(self) -> Self:
-        prices: dict[str, str] = {}
-        for name, tier in self.tiers.items():
-            if tier.key_style and tier.key_style not in self.key_styles:
-                raise ValueError(
-                    f"tiers.{name}.key_style: add [key_styles.{tier.key_style}], or use one of: "
-                    f"{', '.join(self.key_styles) or '(there are none)'}"
-                )
-            for price in tier.stripe_prices:
-                if prices.setdefault(price, name) != name:
-                    raise ValueError(
-                        f"tiers.{name}.stripe_prices: {price} is in tiers.{prices[price]} too"
-                    )
-        if self.signup and self.signup.tier not in self.tiers:
-            raise ValueError(f"signup.tier: use one of: {', '.join(self.tiers)}")
-        return self
-
-    def key_style(self, tier: str) -> KeyStyle:
-        name = self.tiers[tier].key_style if tier in self.tiers else None
-        return self.key_styles[name] if name else _DEFAULT_STYLE
-
-    def title(self, tier: str) -> str:
-        """A tier's name as customers read it."""
-        title = self.tiers[tier].title if tier in self.tiers else None
-        return title or re.sub("[_-]", " ", tier).capitalize()
-
-    @property
-    def self_serve_tiers(self) -> list[str]:
-        return [name for name, tier in self.tiers.items() if tier.self_serve]
-
-    @property
-    def checkout_tiers(self) -> list[str]:
-        return [name for name in self.self_serve_tiers if self.tiers[name].price]
-
-    @property
-    def plans_digest(self) -> str:
-        """Changes with any setting that goes into the accounts' limits and entitlements."""
-        plans = {
-            name: [tier.limits.model_dump(), tier.entitlements] for name, tier in self.tiers.items()
-        }
-        text = json.dumps([plans, self.billing.prorate_quota], sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:12]
-
-    def require_tier(self, tier: str, offered: list[str]) -> None:
-        """Refuses a customer's choice of any other tier, and says why."""
-        if tier in offered:
-            return
-        if tier not in self.tiers:
-            cause = "Unknown tier"
-        elif not self.tiers[tier].self_serve:
-            cause = "This tier is not self-serve"
-        else:
-            cause = "This tier is free, and needs no checkout"
-        message = f"tier: {cause}. Choose from: {', '.join(offered)}."
-        raise Refused("validation_error", message, "tier")
-
-    def is_downgrade(self, old: str, new: str, old_price: Decimal = Decimal(0)) -> bool:
-        """A move to a cheaper tier. `old_price`, a month, stands in if `old` has left the file."""
-        if old in self.tiers:
-            old_price = self.tiers[old].price
-        return new in self.tiers and self.tiers[new].price < old_price
 
 
 def load_config(

@@ -12,12 +12,13 @@ from pymongo.errors import DuplicateKeyError, PyMongoError
 
 from keytoll_chassis import clock, context, jobs
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.mongo import Collection, Database, Record, expiring
+from keytoll_chassis.ids import new_id
+from keytoll_chassis.storage.mongo import Collection, Database, Record, expiring
 
 _TERM = timedelta(seconds=4)
 
 
-class Held(Record):
+class LeaseRecord(Record):
     COLLECTION = "leases"
     INDEXES = (expiring("until"),)
 
@@ -27,7 +28,7 @@ class Held(Record):
 
 @dataclass(frozen=True)
 class Lease:
-    _records: Collection[Held]
+    _records: Collection[LeaseRecord]
     name: str
     holder: str
 
@@ -40,12 +41,12 @@ class Lease:
 
 class Leases:
     def __init__(self, database: Database) -> None:
-        self._records = database.collection(Held)
+        self._records = database.collection(LeaseRecord)
 
     @asynccontextmanager
     async def hold(self, name: str, wait_seconds: float = 30) -> AsyncIterator[Lease]:
         """Raises Unavailable if someone else keeps it past the wait or the caller's deadline."""
-        lease = Lease(self._records, name, clock.new_id("holder"))
+        lease = Lease(self._records, name, new_id("holder"))
         give_up = time.monotonic() + wait_seconds
         pause = 0.01
         while not await self._take(lease):

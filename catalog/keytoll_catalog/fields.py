@@ -1,0 +1,26 @@
+"""What the sections of keytoll.toml have in common."""
+
+import re
+from typing import Annotated
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+MAX_CALLS = 10**12  # the gate's sums stay exact in a double
+
+
+def lowercase(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _word(value: str) -> str:
+    if not re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,39}", value):
+        raise ValueError("use up to 40 letters, digits, _ and -")
+    return value
+
+
+Name = Annotated[str, BeforeValidator(lowercase), AfterValidator(_word)]
+Count = Annotated[int, Field(ge=1, le=MAX_CALLS)]
+
+
+class ConfigSection(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)

@@ -1,0 +1,113 @@
+"""The tiers that are sold, with their prices and limits."""
+
+import re
+from decimal import Decimal
+from typing import Any, Self
+
+from pydantic import Field, JsonValue, field_validator, model_validator
+
+from keytoll_catalog.fields import ConfigSection, Count, Name
+from keytoll_catalog.key_styles import KeyStyle
+from keytoll_catalog.money import to_micros
+from keytoll_catalog.routes import RouteRule
+from keytoll_contracts.access import Limits
+
+_DEFAULT_STYLE = KeyStyle(prefix="kt_")
+
+
+class Tier(ConfigSection):
+    title: str | None = Field(None, max_length=80)
+    price: Decimal = Field(ge=0, lt=1_000_000, decimal_places=2)
+    daily_calls: Count | None = None
+    monthly_calls: Count | None = None
+    rpm: Count | None = Field(None, le=10**8)
+    burst: Count | None = Field(None, le=10**8)
+    overage: Decimal | None = Field(None, gt=0, le=1000, decimal_places=6)
+    key_style: Name | None = None
+    entitlements: dict[str, JsonValue] = {}
+    self_serve: bool = True
+    stripe_prices: list[str] = []
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.overage and not self.monthly_calls:
+            raise ValueError("overage is the price of calls past monthly_calls: set that too")
+        if self.burst and not self.rpm:
+            raise ValueError("burst is the size of a bucket that refills at rpm: set that too")
+        return self
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(
+            daily_calls=self.daily_calls,
+            monthly_calls=self.monthly_calls,
+            rpm=self.rpm,
+            burst=self.burst,
+            overage_micros=to_micros(self.overage) if self.overage else None,
+        )
+
+
+class Catalog(ConfigSection):
+    """The parts of keytoll.toml that say what is sold."""
+
+    routes: list[RouteRule] = Field([], max_length=1000)
+    key_styles: dict[Name, KeyStyle] = {}
+    tiers: dict[Name, Tier] = Field(min_length=1, max_length=100)
+
+    @field_validator("tiers", "key_styles", mode="before")
+    @classmethod
+    def _distinct(cls, tables: Any) -> Any:
+        if isinstance(tables, dict) and len({name.lower() for name in tables}) < len(tables):
+            raise ValueError("two names differ only in letter case: rename one")
+        return tables
+
+    @model_validator(mode="after")
+    def _references(self) -> Self:
+        prices: dict[str, str] = {}
+        for name, tier in self.tiers.items():
+            if tier.key_style and tier.key_style not in self.key_styles:
+                raise ValueError(
+                    f"tiers.{name}.key_style: add [key_styles.{tier.key_style}], or use one of: "
+                    f"{', '.join(self.key_styles) or '(there are none)'}"
+                )
+            for price in tier.stripe_prices:
+                if prices.setdefault(price, name) != name:
+                    raise ValueError(
+                        f"tiers.{name}.stripe_prices: {price} is in tiers.{prices[price]} too"
+                    )
+        return self
+
+    def key_style(self, tier: str) -> KeyStyle:
+        if tier in self.tiers:
+            name = self.tiers[tier].key_style
+            if name:
+                return self.key_styles[name]
+        return _DEFAULT_STYLE
+
+    def title(self, tier: str) -> str:
+        """A tier's name as customers read it."""
+        plain = re.sub("[_-]", " ", tier).capitalize()
+        if tier not in self.tiers:
+            return plain
+        return self.tiers[tier].title or plain
+
+    @property
+    def self_serve_tiers(self) -> list[str]:
+        return [name for name, tier in self.tiers.items() if tier.self_serve]
+
+    @property
+    def checkout_tiers(self) -> list[str]:
+        return [name for name in self.self_serve_tiers if self.tiers[name].price]
+
+    def why_not_offered(self, tier: str) -> str:
+        if tier not in self.tiers:
+            return "Unknown tier"
+        if not self.tiers[tier].self_serve:
+            return "This tier is not self-serve"
+        return "This tier is free, and needs no checkout"
+
+    def is_downgrade(self, old: str, new: str) -> bool:
+        """A move to a cheaper tier. A tier that has left the file has no price to compare."""
+        if old not in self.tiers or new not in self.tiers:
+            return False
+        return self.tiers[new].price < self.tiers[old].price

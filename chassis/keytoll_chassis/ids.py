@@ -1,0 +1,8 @@
+"""Ids that sort by the time at which they were made."""
+
+import secrets
+import time
+
+
+def new_id(prefix: str) -> str:
+    return f"{prefix}_{time.time_ns() // 1000:014x}{secrets.token_hex(5)}"

@@ -1,0 +1,1 @@
+"""MongoDB, with its transactions, outbox, leases and migrations, and the way to Redis."""

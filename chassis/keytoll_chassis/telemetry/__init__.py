@@ -1,0 +1,1 @@
+"""Logs, traces, health checks and metrics."""
