@@ -158,6 +158,8 @@ def _sellers_cancellation(
     """Stripe does not say who cancelled. A customer can do so only in the portal."""
     if subscription.cancel_at is None:
         return None
+    if subscription.schedule and subscription.schedule.cancels_at:
+        return subscription.cancel_at
     if subscription.cancelled_by_api or subscription.cancel_at != subscription.period_end:
         return subscription.cancel_at
     before = managed.published_before(customer, subscription.id)
