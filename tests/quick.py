@@ -9,32 +9,10 @@ from pathlib import Path
 
 import pytest
 
-TESTS = Path(__file__).parent
-# Files that need no server, but are not in tests/unit yet.
-ELSEWHERE = [
-    "accounts/test_plan_rules.py",
-    "billing/test_rules.py",
-    "chaos/test_checker.py",
-    "chassis/test_jobs.py",
-    "chassis/test_idempotency.py",
-    "chassis/test_unknown_fields.py",
-    "chassis/test_values.py",
-    "contracts/test_documents.py",
-    "gate/test_routes.py",
-    "notifier/test_settings.py",
-    "notifier/test_templates.py",
-    "ops/test_import_files.py",
-    "ops/test_init.py",
-    "ops/test_masking.py",
-]
-QUICK = [TESTS / name for name in ("unit", *ELSEWHERE)]
+UNIT = Path(__file__).parent / "unit"
 
 _NETWORK_EVENTS = {"socket.bind", "socket.connect", "socket.sendto"}
 _PROCESS_EVENTS = {"os.fork", "os.posix_spawn", "os.system", "subprocess.Popen"}
-
-
-def is_quick(path):
-    return any(path.is_relative_to(quick) for quick in QUICK)
 
 
 def pytest_addoption(parser):
@@ -42,16 +20,13 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    gone = [name for name in ELSEWHERE if not (TESTS / name).exists()]
-    if gone and config.getoption("quick"):
-        raise pytest.UsageError(f"Take what has moved out of tests/quick.py: {', '.join(gone)}")
     config.pluginmanager.register(Guard(quick_run=config.getoption("quick")))
 
 
 def pytest_ignore_collect(collection_path, config):
     """Before they are imported, which for the slow tests takes longer than the quick ones run."""
-    leads_to_quick = any(quick.is_relative_to(collection_path) for quick in QUICK)
-    if config.getoption("quick") and not (leads_to_quick or is_quick(collection_path)):
+    wanted = UNIT.is_relative_to(collection_path) or collection_path.is_relative_to(UNIT)
+    if config.getoption("quick") and not wanted:
         return True
     return None
 
@@ -78,7 +53,7 @@ class Guard:
             raise PermissionError(f"A quick test may not call {violation}")
 
     def _guarded(self, item):
-        if not (self._quick_run or item.path.is_relative_to(TESTS / "unit")):
+        if not (self._quick_run or item.path.is_relative_to(UNIT)):
             return (yield)
         # The sandbox may be running already, and its clients connected.
         if "stack" in item.fixturenames:

@@ -18,5 +18,9 @@ def format_micros(micros: int) -> str:
 def show_money(micros: int, currency: str, cents: bool = True) -> str:
     """As customers read it: "$1,500.00", or "$1,500" without `cents`."""
     whole, _, fraction = format_micros(micros).partition(".")
-    digits = f"{int(whole):,}" + (f".{fraction}" if cents or fraction != "00" else "")
-    return _SYMBOLS[currency] + digits if currency in _SYMBOLS else f"{digits} {currency.upper()}"
+    digits = f"{int(whole):,}"
+    if cents or fraction != "00":
+        digits += f".{fraction}"
+    if currency in _SYMBOLS:
+        return _SYMBOLS[currency] + digits
+    return f"{digits} {currency.upper()}"

@@ -106,8 +106,8 @@ class Catalog(ConfigSection):
             return "This tier is not self-serve"
         return "This tier is free, and needs no checkout"
 
-    def is_downgrade(self, old: str, new: str) -> bool:
-        """A move to a cheaper tier. A tier that has left the file has no price to compare."""
-        if old not in self.tiers or new not in self.tiers:
-            return False
-        return self.tiers[new].price < self.tiers[old].price
+    def is_downgrade(self, old: str, new: str, old_price: Decimal = Decimal(0)) -> bool:
+        """A move to a cheaper tier. `old_price`, a month, stands in if `old` has left the file."""
+        if old in self.tiers:
+            old_price = self.tiers[old].price
+        return new in self.tiers and self.tiers[new].price < old_price

@@ -13,7 +13,8 @@ incoming: ContextVar[Envelope | None] = ContextVar("incoming", default=None)
 
 def envelope() -> Envelope:
     """The message that is being handled."""
-    if (current := incoming.get()) is None:
+    current = incoming.get()
+    if current is None:
         raise LookupError("No message is being handled.")
     return current
 
@@ -29,5 +30,6 @@ def seconds_left() -> float | None:
 
 
 def check_deadline() -> None:
-    if (left := seconds_left()) is not None and left <= 0:
+    left = seconds_left()
+    if left is not None and left <= 0:
         raise Unavailable("The caller's deadline has passed.")

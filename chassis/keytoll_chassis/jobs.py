@@ -12,7 +12,7 @@ import structlog
 log = structlog.get_logger()
 
 # Longer than any job takes to finish what it has in hand.
-PATIENCE_SECONDS = 12
+STOP_SECONDS = 12
 
 
 def is_stopping() -> bool:
@@ -23,8 +23,11 @@ def is_stopping() -> bool:
 
 async def _end(*tasks: asyncio.Task[Any]) -> None:
     """Python 3.11's `wait_for`, which the drivers use, can lose a cancellation. So it repeats."""
-    while pending := [task for task in tasks if task.cancel()]:
-        await asyncio.wait(pending, timeout=PATIENCE_SECONDS)
+    while True:
+        pending = [task for task in tasks if task.cancel()]
+        if not pending:
+            return
+        await asyncio.wait(pending, timeout=STOP_SECONDS)
 
 
 async def until_stopped(work: Coroutine[Any, Any, object]) -> None:
@@ -50,8 +53,8 @@ async def running(*work: Coroutine[Any, Any, object]) -> AsyncIterator[None]:
     finally:
         await _end(*tasks)
         for task in tasks:
-            if not task.cancelled() and (error := task.exception()):
-                log.error("a job had died", exc_info=error)
+            if not task.cancelled() and task.exception():
+                log.error("a job had died", exc_info=task.exception())
 
 
 async def every(seconds: float, job: Callable[[], Awaitable[object]], name: str) -> None:

@@ -8,7 +8,8 @@ from keytoll_contracts import documents
 
 def main() -> None:
     schemas = documents.schemas()
-    if breaks := documents.breaks(documents.committed_schemas(), schemas):
+    breaks = documents.breaks(documents.committed_schemas(), schemas)
+    if breaks:
         sys.exit("\n".join(["Add a new version beside the old one. These changes break:", *breaks]))
     documents.SCHEMAS.mkdir(exist_ok=True)
     for name, schema in schemas.items():

@@ -19,7 +19,8 @@ def breaking_changes(old: Schema, new: Schema) -> list[str]:
             if before != after:
                 yield f"{path}: changed its type"
             return
-        if reference := before.get("$ref"):
+        reference = before.get("$ref")
+        if reference:
             if reference in seen:
                 return
             seen |= {reference}

@@ -66,7 +66,8 @@ class Brands:
         return web.Response(status=204)
 
     def _find(self, request: web.Request) -> dict[str, str]:
-        if brand := self._by_account[_account(request)].get(request.match_info["id"]):
+        brand = self._by_account[_account(request)].get(request.match_info["id"])
+        if brand:
             return brand
         raise _error(
             web.HTTPNotFound,
@@ -142,7 +143,8 @@ def create_app(data: Path) -> web.Application:
 
 
 def _account(request: web.Request) -> str:
-    if account := request.headers.get("X-Keytoll-Account"):
+    account = request.headers.get("X-Keytoll-Account")
+    if account:
         return account
     raise _error(web.HTTPUnauthorized, "call_through_the_gateway", "Call this API through Keytoll.")
 

@@ -24,7 +24,8 @@ def load_config(
 ) -> Config:
     """The addresses given replace the file's. A new public_url takes the dashboard along."""
     data = _read(path)
-    if isinstance(site := data.setdefault("site", {}), dict):
+    site = data.setdefault("site", {})
+    if isinstance(site, dict):
         if public_url:
             site.update(public_url=public_url, dashboard_url=None)
         if dashboard_url:
@@ -33,8 +34,10 @@ def load_config(
             site["templates"] = path.absolute().parent / site["templates"]
             if not site["templates"].is_dir():
                 raise ConfigError(f"{path}: site.templates: make the folder {site['templates']}.")
-    if upstream_url and isinstance(upstream := data.setdefault("upstream", {}), dict):
-        upstream["url"] = upstream_url
+    if upstream_url:
+        upstream = data.setdefault("upstream", {})
+        if isinstance(upstream, dict):
+            upstream["url"] = upstream_url
     try:
         return Config.model_validate(data)
     except ValidationError as error:
@@ -72,7 +75,8 @@ def _hint(text: str, error: str) -> str:
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     if re.search("[\u201c\u201d\u2018\u2019]", line):
         return ' That line has curly quotes: use straight ones (").'
-    if odd := re.search("[\xa0\u200b\ufeff\u2028]", line):
+    odd = re.search("[\xa0\u200b\ufeff\u2028]", line)
+    if odd:
         return f" That line has an invisible character (U+{ord(odd[0]):04X}): retype it."
     return f" That line is: {line.strip()[:120]}" if line.strip() else ""
 
@@ -88,9 +92,12 @@ def _explain(mistake: ErrorDetails) -> str:
         fix = f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(known)}."
         return f"{setting} is not a setting. {fix}"
     cause = mistake["msg"].removeprefix("Value error, ").replace("Input should", "must")
-    found = mistake["input"]
-    shown = "" if isinstance(found, dict | list) else f" (found {str(found)[:60]!r})"
-    return f"{setting}: {cause}{shown}." if setting else f"{cause}."
+    if not setting:
+        return f"{cause}."
+    value = mistake["input"]
+    if isinstance(value, dict | list):
+        return f"{setting}: {cause}."
+    return f"{setting}: {cause} (found {str(value)[:60]!r})."
 
 
 def _settings_at(place: list[str | int]) -> list[str]:

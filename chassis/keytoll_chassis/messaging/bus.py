@@ -103,7 +103,8 @@ class Bus:
 
     async def exchange(self, request: Request[R], idempotency: Idempotency | None = None) -> Reply:
         seconds = self.rules.provider_seconds if request.SLOW else self.rules.request_seconds
-        if (left := context.seconds_left()) is not None:
+        left = context.seconds_left()
+        if left is not None:
             seconds = min(seconds, left)
         deadline = clock.now() + timedelta(seconds=seconds - min(_REPLY_SECONDS, seconds / 4))
         envelope = wrap(request, deadline, idempotency)
@@ -136,12 +137,12 @@ class Bus:
             reply_to=self._link.reply_queue if self._link and envelope.deadline else None,
         )
         exchange = catalogue.EVENTS_EXCHANGE if is_event else catalogue.COMMANDS_EXCHANGE
-        heard = not is_event or any(
+        has_a_queue = not is_event or any(
             envelope.type == kind.TYPE
             for kinds in catalogue.SUBSCRIPTIONS.values()
             for kind in kinds
         )
-        await self._put(exchange, envelope.type, message, mandatory=heard)
+        await self._put(exchange, envelope.type, message, mandatory=has_a_queue)
 
     async def forward(self, body: bytes, headers: HeadersType, queue: str, via: str = "") -> None:
         """Put a message, as it is, on one queue: at once, or `via` a retry exchange."""
@@ -164,7 +165,8 @@ class Bus:
     async def _put(
         self, exchange: str, key: str, message: aio_pika.Message, mandatory: bool
     ) -> None:
-        if (link := self._link) is None:
+        link = self._link
+        if link is None:
             raise Unavailable("RabbitMQ is not connected.")
         await link.publisher.put(exchange, key, message, mandatory)
 
@@ -188,7 +190,8 @@ class Bus:
         connection = await aio_pika.connect(with_heartbeat(url), timeout=CONNECT_SECONDS)
         try:
             async with Publisher(connection, self.rules.request_seconds).running() as publisher:
-                publisher.watch(channel := await connection.channel())
+                channel = await connection.channel()
+                publisher.watch(channel)
                 await topology.declare(channel, self.rules.retry_delays)
                 replies = await channel.declare_queue(exclusive=True)
                 await replies.consume(self._on_reply, no_ack=True)
@@ -210,4 +213,5 @@ def with_heartbeat(url: str) -> str:
     """The default of a minute would hide a frozen broker for three."""
     if "heartbeat=" in url:
         return url
-    return f"{url}{'&' if '?' in url else '?'}heartbeat={HEARTBEAT_SECONDS}"
+    separator = "&" if "?" in url else "?"
+    return f"{url}{separator}heartbeat={HEARTBEAT_SECONDS}"

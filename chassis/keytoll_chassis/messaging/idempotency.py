@@ -63,7 +63,8 @@ class IdempotencyStore:
         self, app: object, handlers: dict[type[Message], Handler], guard: ReplayGuard | None = None
     ) -> Dispatch:
         async def once(handler: Handler, message: Message) -> Reply:
-            if earlier := await self._earlier():
+            earlier = await self._earlier()
+            if earlier:
                 if guard and context.envelope().idempotency:
                     await guard(message, earlier)
                 return earlier
@@ -99,12 +100,14 @@ class IdempotencyStore:
 
     async def _earlier(self) -> Reply | None:
         query = {"_id": {"$in": idempotency_ids()}, "expires_at": {"$gt": clock.now()}}
-        if (record := await self._records.find_one(query)) is None:
+        record = await self._records.find_one(query)
+        if record is None:
             return None
         if record.sealed_reply is None:
             return Reply()
         reply = Reply.model_validate_json(self._sealer.open(record.sealed_reply, "outcome"))
-        if (idempotency := context.envelope().idempotency) is None:
+        idempotency = context.envelope().idempotency
+        if idempotency is None:
             return reply
         if record.fingerprint not in idempotency.fingerprints:
             return Reply(refusal=Refusal(code=ErrorCode.IDEMPOTENCY_KEY_REUSED))

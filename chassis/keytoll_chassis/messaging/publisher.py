@@ -81,7 +81,8 @@ class Publisher:
     @asynccontextmanager
     async def _promptly(self) -> AsyncIterator[None]:
         # A broker that is short of memory or disk is waited for: a new connection would not help.
-        if transport := self._connection.transport:
+        transport = self._connection.transport
+        if transport:
             await transport.ready()
         async with asyncio.timeout(self._seconds):
             yield

@@ -53,7 +53,8 @@ class Leases:
             context.check_deadline()
             if time.monotonic() >= give_up:
                 raise Unavailable(f"Someone else holds the lease on {name}.")
-            await asyncio.sleep(random.uniform(0, pause := min(pause * 2, 0.2)))
+            pause = min(pause * 2, 0.2)
+            await asyncio.sleep(random.uniform(0, pause))
         try:
             async with jobs.running(jobs.every(_TERM.seconds / 4, lease.confirm, "keep a lease")):
                 yield lease

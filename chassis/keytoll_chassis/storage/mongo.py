@@ -156,7 +156,8 @@ class Database:
                         transient = error.has_error_label("TransientTransactionError")
                         if not transient or time.monotonic() > give_up:
                             raise
-                    await asyncio.sleep(random.uniform(0, pause := min(pause * 2, 0.2)))
+                    pause = min(pause * 2, 0.2)
+                    await asyncio.sleep(random.uniform(0, pause))
             finally:
                 _session.reset(token)
 

@@ -75,12 +75,17 @@ class Outbox:
 
     async def _sweep(self) -> None:
         query = {"saved_at": {"$lt": clock.now() - _ORPHANED_AFTER}}
-        while orphans := await self._records.find(query, [("saved_at", 1)], _BATCH):
+        while True:
+            orphans = await self._records.find(query, [("saved_at", 1)], _BATCH)
+            if not orphans:
+                return
             await self._publish([Envelope.model_validate_json(o.body) for o in orphans])
 
     async def _publish(self, envelopes: list[Envelope]) -> None:
         results = await asyncio.gather(*map(self._bus.publish, envelopes), return_exceptions=True)
-        if sent := [e.id for e, error in zip(envelopes, results, strict=True) if error is None]:
+        sent = [e.id for e, error in zip(envelopes, results, strict=True) if error is None]
+        if sent:
             await self._records.delete({"_id": {"$in": sent}})
-        if error := next((error for error in results if error), None):
+        error = next((error for error in results if error), None)
+        if error:
             raise Unavailable(repr(error))

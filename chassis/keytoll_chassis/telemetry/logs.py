@@ -36,7 +36,8 @@ def configure(service: str, level: str = "info") -> None:
     def add_context(_: WrappedLogger, __: str, event: EventDict) -> EventDict:
         event["service"] = service
         event.pop("color_message", None)
-        if request_id := context.request_id.get():
+        request_id = context.request_id.get()
+        if request_id:
             event.setdefault("request_id", request_id)
         return event
 

@@ -14,7 +14,7 @@ from keytoll_contracts.gateway import ReportUsage
 
 log = structlog.get_logger()
 
-_PATIENCE_SECONDS = 2
+_TIMEOUT_SECONDS = 2
 
 
 class UsageIntake:
@@ -25,7 +25,8 @@ class UsageIntake:
 
     @contextmanager
     def storing(self) -> Iterator[None]:
-        self._storing.add(done := asyncio.Event())
+        done = asyncio.Event()
+        self._storing.add(done)
         try:
             yield
         finally:
@@ -43,7 +44,7 @@ class UsageIntake:
 
     async def _ask(self) -> None:
         try:
-            async with asyncio.timeout(_PATIENCE_SECONDS):
+            async with asyncio.timeout(_TIMEOUT_SECONDS):
                 await self._bus.request(ReportUsage())
                 await self._bus.request(CatchUpUsage())
         except (Refused, TimeoutError) as error:

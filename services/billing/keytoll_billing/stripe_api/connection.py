@@ -90,7 +90,7 @@ class Connection:
     async def call(self, call: Callable[[], Awaitable[T]]) -> T:
         """For a call that is safe to repeat with no idempotency key: a read or a deletion."""
         for pause in (*_PAUSES, None):
-            await self._wait_turn()
+            await self._keep_pace()
             try:
                 return await self._try(call)
             except StripeDown as down:
@@ -116,8 +116,9 @@ class Connection:
             found += page.data
         return found
 
-    async def _wait_turn(self) -> None:
-        if interval := _interval.get():
+    async def _keep_pace(self) -> None:
+        interval = _interval.get()
+        if interval:
             now = time.monotonic()
             turn = max(now, self._next_turn)
             self._next_turn = turn + interval

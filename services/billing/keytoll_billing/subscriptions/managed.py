@@ -16,6 +16,7 @@ from keytoll_billing.stripe_api.models import (
 from keytoll_billing.subscriptions import payments
 from keytoll_billing.subscriptions.payments import FirstPayment, PaymentState
 from keytoll_catalog import currencies
+from keytoll_catalog.prices import monthly_price
 from keytoll_chassis.config import Config
 from keytoll_contracts.subscription import Subscription
 
@@ -77,8 +78,7 @@ def fee_of(config: Config, tier: str, price: Price) -> Decimal:
     if tier in config.tiers:
         return config.tiers[tier].price
     micros = (price.amount or 0) * currencies.micros_per_unit(config.billing.currency)
-    months = price.interval_count * (12 if price.interval == "year" else 1)
-    return Decimal(micros).scaleb(-6) / months
+    return monthly_price(micros, price.interval, price.interval_count)
 
 
 def published_before(customer: Customer, subscription_id: str) -> Subscription | None:

@@ -76,7 +76,8 @@ async def _change(app: App, locked: LockedCustomer, decision: Decision, tier: st
     else:
         _require_changeable(locked, live)
         price_id = await purchases.price_id(app, tier)
-        if app.config.tiers[tier].price < fee_of(app.config, live.tier, live.item.price):
+        fee = fee_of(app.config, live.tier, live.item.price)
+        if app.config.is_downgrade(live.tier, tier, fee):
             await _downgrade(app, locked, live, price_id)
             outcome = "scheduled"
         else:

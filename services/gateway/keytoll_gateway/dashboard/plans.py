@@ -4,9 +4,9 @@ from decimal import Decimal
 from typing import Literal
 
 from keytoll_catalog.plans import Tier
+from keytoll_catalog.prices import monthly_price
 from keytoll_chassis.config import Config
 from keytoll_contracts.accounts import AccountView
-from keytoll_contracts.subscription import Subscription
 from keytoll_gateway.dashboard.public_pages import plans_by_price
 
 Offer = Literal["current", "planned", "subscribe", "restart", "upgrade", "switch", "downgrade"]
@@ -61,7 +61,9 @@ def own_tier(config: Config, account: AccountView) -> Tier:
         return config.tiers[grant.tier]
     price = Decimal(0)
     if subscription and subscription.tier == grant.tier:
-        price = _monthly_price(subscription)
+        price = monthly_price(
+            subscription.price_micros, subscription.interval, subscription.interval_count
+        )
     overage_micros = grant.limits.overage_micros
     # Not validated: an account's own limits need not obey the rules for a tier's.
     return Tier.model_construct(
@@ -71,8 +73,3 @@ def own_tier(config: Config, account: AccountView) -> Tier:
         self_serve=False,
         **grant.limits.model_dump(exclude={"overage_micros"}),
     )
-
-
-def _monthly_price(subscription: Subscription) -> Decimal:
-    months = subscription.interval_count * (12 if subscription.interval == "year" else 1)
-    return round(Decimal(subscription.price_micros or 0).scaleb(-6) / months, 2)

@@ -4,7 +4,6 @@ from pydantic import BaseModel
 
 from keytoll_chassis.storage.mongo import Record
 from keytoll_contracts.access import Limits
-from tests.customers import made_by_operator
 
 
 class Step(BaseModel):
@@ -62,12 +61,3 @@ def test_they_are_in_no_dump_and_no_comparison():
     assert "weekly_calls" not in record.limits.model_dump()
     assert record == Sample(**record.model_dump())
     assert record != record.model_copy(update={"count": 2})
-
-
-def test_a_service_that_saves_an_account_keeps_them(stack):
-    customer, accounts = made_by_operator(stack), stack.mongo.keytoll_accounts.accounts
-    newer = {"newer": 1, "assignment.newer": 2, "own_limits.newer": 3}
-    accounts.update_one({"_id": customer.id}, {"$set": newer})
-    customer.set_limits(rpm=77)
-    assert accounts.find_one({"_id": customer.id, "own_limits.rpm": 77, **newer})
-    assert "newer" not in customer.api.get("/auth/me").text

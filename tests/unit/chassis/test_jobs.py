@@ -22,7 +22,7 @@ async def test_a_job_that_swallows_its_cancellation_still_stops():
 
 
 async def test_work_that_loses_the_order_to_stop_gets_it_again(monkeypatch):
-    monkeypatch.setattr(jobs, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(jobs, "STOP_SECONDS", 0.01)
     cleaned_up = []
 
     async def work():

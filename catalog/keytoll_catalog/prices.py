@@ -1,0 +1,12 @@
+"""Comparing prices that are for different lengths of time."""
+
+from decimal import Decimal
+
+from keytoll_contracts.subscription import Interval
+
+_PER_YEAR: dict[Interval, int] = {"day": 365, "week": 52, "month": 12, "year": 1}
+
+
+def monthly_price(micros: int | None, interval: Interval, interval_count: int) -> Decimal:
+    yearly = Decimal(micros or 0).scaleb(-6) * _PER_YEAR[interval] / interval_count
+    return round(yearly / 12, 2)

@@ -1,0 +1,1 @@
+from tests.notifier.conftest import configure  # noqa: F401
