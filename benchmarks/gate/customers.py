@@ -22,8 +22,8 @@ from keytoll_contracts.access import AccountGrant, Grants, KeyGrant
 from keytoll_contracts.base import Envelope, Reply
 from keytoll_contracts.gateway import UsageCounted
 from keytoll_contracts.keys import FindGrants
-from keytoll_gateway.gate import copies
-from keytoll_gateway.gate.scripts import Scripts
+from keytoll_gateway.gate.state import grant_cache
+from keytoll_gateway.gate.state.scripts import Scripts
 
 FEW, MANY = 1000, 100_000
 
@@ -69,7 +69,7 @@ class Customers:
             scripts = Scripts(redis)
             for start in range(0, MANY, FEW):
                 grants = Grants.model_validate(self._grants(digests[start : start + FEW]))
-                await copies.write(scripts, grants, usage=[])
+                await grant_cache.write(scripts, grants, usage=[])
         with pymongo.MongoClient[dict[str, str]](self._settings.require("mongodb_url")) as mongo:
             mongo.baseline.keys.insert_many(
                 {"_id": hashlib.sha256(_key(n)).hexdigest(), "account": str(n)} for n in range(FEW)

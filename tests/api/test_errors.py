@@ -8,7 +8,7 @@ import pytest
 import stripe
 
 from keytoll_contracts.support import SetSuspension
-from keytoll_gateway.problems import KINDS
+from keytoll_gateway.errors.problems import KINDS
 from tests.customers import assert_problem, made_by_operator
 
 BODY = '{"email": "zoë@example.com"}'

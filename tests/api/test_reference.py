@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from keytoll_gateway.problems import KINDS
+from keytoll_gateway.errors.problems import KINDS
 from tests.customers import new_card, new_email, paid_by_checkout, request_token
 from tests.stack import config_text
 

@@ -10,10 +10,10 @@ from keytoll_chassis.messaging import handlers
 from keytoll_chassis.messaging.consumer import Consumer
 from keytoll_chassis.storage import redis
 from keytoll_chassis.telemetry import logs, tracing
-from keytoll_gateway import failures, grants
+from keytoll_gateway import handlers as grants
 from keytoll_gateway.dashboard import routes as dashboard
 from keytoll_gateway.dashboard.overrides import load_pages
-from keytoll_gateway.front import Front
+from keytoll_gateway.dispatcher import Front
 from keytoll_gateway.routes import (
     account,
     billing,
@@ -25,6 +25,7 @@ from keytoll_gateway.routes import (
     signup,
     webhooks,
 )
+from keytoll_gateway.web import error_handlers
 from keytoll_gateway.wiring import Gateway
 
 _ROUTES = (checkout, signup, sign_in, account, keys, billing, webhooks, reference, health)
@@ -60,5 +61,5 @@ def create_app() -> Front:
     routes.state.pages = load_pages(settings, gateway.config)
     for module in (*_ROUTES, dashboard):
         routes.include_router(module.router)
-    failures.answer_with_problems(routes)
+    error_handlers.answer_with_problems(routes)
     return Front(gateway, routes)

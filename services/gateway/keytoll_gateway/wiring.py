@@ -4,10 +4,10 @@ from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_chassis.storage import redis
 from keytoll_gateway.clients import Clients
-from keytoll_gateway.cookies import Cookies
+from keytoll_gateway.errors.problems import Problems
 from keytoll_gateway.gate.service import Gate
-from keytoll_gateway.problems import Problems
-from keytoll_gateway.throttle import Throttle
+from keytoll_gateway.web.cookies import Cookies
+from keytoll_gateway.web.throttle import Throttle
 
 
 class Gateway:

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keytoll_chassis.config import Config
-from keytoll_gateway.action_rules import ActionContext
-from keytoll_gateway.problems import KINDS, Problem, Problems
+from keytoll_gateway.errors.action_rules import ActionContext
+from keytoll_gateway.errors.problems import KINDS, Problem, Problems
 from keytoll_gateway.routes.errors import ProblemBody
 
 TIERS = {

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from keytoll_catalog.routes import RouteRule
-from keytoll_gateway.gate.routes import Route, Routes
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.gate.admission.routes import Route, Routes
 
 PUBLIC, REPORT, ORDINARY = Route(public=True), Route(10, "reports"), Route()
 ROUTES = Routes(

@@ -12,9 +12,9 @@ from keytoll_gateway.dashboard.chart import chart
 from keytoll_gateway.dashboard.plans import billing_values, own_tier
 from keytoll_gateway.dashboard.public_pages import sign_in_form
 from keytoll_gateway.dashboard.rendering import Page
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import daily_usage
-from keytoll_gateway.visits import Visit
+from keytoll_gateway.web.request_context import Visit
 
 _GRACE_SECONDS = (3600, 86400, 7 * 86400)
 _PAGE_ROWS = 25

@@ -4,7 +4,7 @@ from fastapi import Request, Response
 
 from keytoll_chassis import context
 from keytoll_gateway.dashboard.rendering import Page, Pages
-from keytoll_gateway.problems import KINDS, Problem, RawHeaders
+from keytoll_gateway.errors.problems import KINDS, Problem, RawHeaders
 
 
 def is_wanted(request: Request) -> bool:

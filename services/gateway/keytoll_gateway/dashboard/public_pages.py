@@ -4,10 +4,10 @@ import re
 
 from keytoll_catalog.plans import Tier
 from keytoll_chassis.config import Config
-from keytoll_gateway import cookies
 from keytoll_gateway.dashboard.rendering import CARD_PAGE, Page, card_tier
-from keytoll_gateway.problems import Problem
-from keytoll_gateway.visits import Visit
+from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.web import cookies
+from keytoll_gateway.web.request_context import Visit
 
 
 def plans_by_price(config: Config) -> dict[str, Tier]:

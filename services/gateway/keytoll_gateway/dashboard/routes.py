@@ -11,9 +11,9 @@ from keytoll_contracts.accounts import Identify
 from keytoll_contracts.billing import OpenCheckout
 from keytoll_gateway.dashboard import account_pages, public_pages
 from keytoll_gateway.dashboard.rendering import ASSET_TYPES, Page, Pages
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.billing import Portal, TierChangeBody
-from keytoll_gateway.visits import SignedIn, ThisVisit, Visit
+from keytoll_gateway.web.request_context import SignedIn, ThisVisit, Visit
 
 router = APIRouter(include_in_schema=False)
 

@@ -16,21 +16,22 @@ from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.access import Grants, Usage
 from keytoll_gateway.clients import Clients
-from keytoll_gateway.gate import copies, metrics, verdicts
-from keytoll_gateway.gate.admission import Admission
-from keytoll_gateway.gate.check import Check
-from keytoll_gateway.gate.headers import limit_lines
-from keytoll_gateway.gate.ledger import Ledger
-from keytoll_gateway.gate.lines import as_pairs
-from keytoll_gateway.gate.lookups import Lookups
+from keytoll_gateway.errors.problems import Problem, Problems, RawHeaders
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.admission.decision import Admission
+from keytoll_gateway.gate.admission.headers import limit_lines
+from keytoll_gateway.gate.admission.refusals import refusal
+from keytoll_gateway.gate.admission.routes import Route, Routes
+from keytoll_gateway.gate.http.check import Check
+from keytoll_gateway.gate.http.header_bytes import as_pairs
 from keytoll_gateway.gate.proxy.forwarder import Forwarder
 from keytoll_gateway.gate.proxy.reverse_proxy import ReverseProxy
-from keytoll_gateway.gate.recent_grants import CHECK_SECONDS, RecentGrants
-from keytoll_gateway.gate.refusals import refusal
-from keytoll_gateway.gate.reports import Reports
-from keytoll_gateway.gate.routes import Route, Routes
-from keytoll_gateway.gate.scripts import Scripts
-from keytoll_gateway.problems import Problem, Problems, RawHeaders
+from keytoll_gateway.gate.state import grant_cache, verdicts
+from keytoll_gateway.gate.state.counters import Ledger
+from keytoll_gateway.gate.state.failover_replay import CHECK_SECONDS, RecentGrants
+from keytoll_gateway.gate.state.grant_loader import Lookups
+from keytoll_gateway.gate.state.reports import Reports
+from keytoll_gateway.gate.state.scripts import Scripts
 
 log = structlog.get_logger()
 
@@ -98,7 +99,7 @@ class Gate:
     async def apply(self, grants: Grants) -> None:
         """Once this returns, every gateway process obeys them."""
         self._recent.remember(grants)
-        self._lookups.fill_accounts_soon(await copies.write(self._scripts, grants))
+        self._lookups.fill_accounts_soon(await grant_cache.write(self._scripts, grants))
 
     async def report_usage(self) -> None:
         """Returns when the broker has confirmed all that was counted before."""

@@ -17,11 +17,11 @@ from keytoll_contracts.accounts import (
     ReadUsageHistory,
 )
 from keytoll_contracts.subscription import Interval
-from keytoll_gateway import visits
 from keytoll_gateway.routes.errors import AUTHENTICATED, errors
-from keytoll_gateway.visits import Caller, ThisVisit, Visit
+from keytoll_gateway.web import request_context
+from keytoll_gateway.web.request_context import Caller, ThisVisit, Visit
 
-router = APIRouter(tags=["Account"], dependencies=visits.KEY_OR_SESSION)
+router = APIRouter(tags=["Account"], dependencies=request_context.KEY_OR_SESSION)
 
 
 class LimitsBody(BaseModel):

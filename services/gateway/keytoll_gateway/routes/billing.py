@@ -12,14 +12,16 @@ from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import Identify, SetSpendCap
 from keytoll_contracts.billing import ChangeTier, OpenPortal
-from keytoll_gateway import visits
-from keytoll_gateway.action_rules import ActionContext
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.action_rules import ActionContext
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.errors import CHANGE, errors
 from keytoll_gateway.routes.fields import Body, TierName
-from keytoll_gateway.visits import Caller, ThisVisit, Visit
+from keytoll_gateway.web import request_context
+from keytoll_gateway.web.request_context import Caller, ThisVisit, Visit
 
-router = APIRouter(tags=["Billing"], dependencies=[*visits.KEY_OR_SESSION, *visits.IDEMPOTENT])
+router = APIRouter(
+    tags=["Billing"], dependencies=[*request_context.KEY_OR_SESSION, *request_context.IDEMPOTENT]
+)
 
 
 class PortalBody(Body):

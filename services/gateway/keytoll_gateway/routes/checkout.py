@@ -11,14 +11,14 @@ from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import Identify
 from keytoll_contracts.billing import EmailCheckout, OpenCheckout, PollCheckout
-from keytoll_gateway import visits
-from keytoll_gateway.padding import padded
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import LimitsBody, limits_body
 from keytoll_gateway.routes.errors import CHANGE, errors
 from keytoll_gateway.routes.fields import Body, Email, Label, TierName
-from keytoll_gateway.throttle import Limit
-from keytoll_gateway.visits import ThisVisit, Visit
+from keytoll_gateway.web import request_context
+from keytoll_gateway.web.padding import padded
+from keytoll_gateway.web.request_context import ThisVisit, Visit
+from keytoll_gateway.web.throttle import Limit
 
 router = APIRouter(prefix="/auth", tags=["Checkout"])
 
@@ -83,7 +83,7 @@ class CheckoutLink(BaseModel):
 
 @router.post(
     "/checkout",
-    dependencies=[*visits.KEY, *visits.IDEMPOTENT],
+    dependencies=[*request_context.KEY, *request_context.IDEMPOTENT],
     responses=errors(*CHANGE, "email_delivery_failed"),
     openapi_extra={"security": [{}]},
 )

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from keytoll_gateway.problems import KINDS, MEDIA_TYPE
+from keytoll_gateway.errors.problems import KINDS, MEDIA_TYPE
 
 _EVERYWHERE = (
     "request_timeout",

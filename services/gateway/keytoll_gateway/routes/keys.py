@@ -17,16 +17,16 @@ from keytoll_contracts.keys import (
     RevokeKey,
     RotateKey,
 )
-from keytoll_gateway import visits
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import Cursor
 from keytoll_gateway.routes.errors import AUTHENTICATED, CHANGE, errors
 from keytoll_gateway.routes.fields import Body, Id, Label
-from keytoll_gateway.visits import Caller, SignedIn, ThisVisit, Visit
+from keytoll_gateway.web import request_context
+from keytoll_gateway.web.request_context import Caller, SignedIn, ThisVisit, Visit
 
 router = APIRouter(tags=["Keys"])
 
-_BY_ANYONE = [*visits.KEY_OR_SESSION, *visits.IDEMPOTENT]
+_BY_ANYONE = [*request_context.KEY_OR_SESSION, *request_context.IDEMPOTENT]
 _LAST_YEAR = 2200
 _USUAL_PAGE = 100
 _LARGEST_PAGE = 500
@@ -94,7 +94,9 @@ async def create_key(visit: ThisVisit, caller: Caller, body: KeyBody | None = No
 
 
 @router.get(
-    "/v1/account/api-keys", dependencies=visits.KEY_OR_SESSION, responses=errors(*AUTHENTICATED)
+    "/v1/account/api-keys",
+    dependencies=request_context.KEY_OR_SESSION,
+    responses=errors(*AUTHENTICATED),
 )
 async def list_keys(
     visit: ThisVisit,
@@ -142,7 +144,7 @@ class Reviewed(BaseModel):
 
 @router.post(
     "/v1/account/key-review",
-    dependencies=[*visits.SESSION, *visits.IDEMPOTENT],
+    dependencies=[*request_context.SESSION, *request_context.IDEMPOTENT],
     responses=errors(*CHANGE),
 )
 async def review_keys(visit: ThisVisit, owner: SignedIn, body: ReviewBody) -> Reviewed:
@@ -160,7 +162,9 @@ class ShownKey(BaseModel):
 
 
 @router.get(
-    "/auth/me/api-key", dependencies=visits.SESSION, responses=errors(*AUTHENTICATED, "not_found")
+    "/auth/me/api-key",
+    dependencies=request_context.SESSION,
+    responses=errors(*AUTHENTICATED, "not_found"),
 )
 async def reveal_key(
     visit: ThisVisit, owner: SignedIn, key_id: Annotated[str | None, Query(max_length=100)] = None

@@ -10,12 +10,12 @@ from fastapi.openapi.utils import get_openapi
 from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from keytoll_gateway.action_rules import ActionContext
 from keytoll_gateway.dashboard.protections import page_headers
-from keytoll_gateway.problems import KINDS, MEDIA_TYPE, Problem
+from keytoll_gateway.errors.action_rules import ActionContext
+from keytoll_gateway.errors.problems import KINDS, MEDIA_TYPE, Problem
 from keytoll_gateway.routes.checkout import offered_tiers
 from keytoll_gateway.routes.errors import ProblemBody
-from keytoll_gateway.visits import ThisVisit, Visit
+from keytoll_gateway.web.request_context import ThisVisit, Visit
 from keytoll_gateway.wiring import Gateway
 
 router = APIRouter(prefix="/auth", include_in_schema=False)

@@ -10,13 +10,13 @@ from keytoll_chassis.addresses import canonical_email
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.sealing import token_digest
 from keytoll_contracts.sign_in import NoteRecovery, RequestSignIn, SignIn, SignOut
-from keytoll_gateway import cookies, visits
-from keytoll_gateway.padding import padded
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.errors import AUTHENTICATED, errors
 from keytoll_gateway.routes.fields import Body, Email
-from keytoll_gateway.throttle import Limit
-from keytoll_gateway.visits import SignedIn, ThisVisit
+from keytoll_gateway.web import cookies, request_context
+from keytoll_gateway.web.padding import padded
+from keytoll_gateway.web.request_context import SignedIn, ThisVisit
+from keytoll_gateway.web.throttle import Limit
 
 router = APIRouter(prefix="/auth", tags=["Sign-in"])
 
@@ -118,7 +118,7 @@ class SignedOut(BaseModel):
     status: Literal["signed_out"]
 
 
-@router.delete("/session", dependencies=visits.SESSION, responses=errors(*AUTHENTICATED))
+@router.delete("/session", dependencies=request_context.SESSION, responses=errors(*AUTHENTICATED))
 async def sign_out(visit: ThisVisit, owner: SignedIn, everywhere: bool = False) -> SignedOut:
     """End this session, or with `everywhere` all of the account's and its unspent links."""
     await visit.ask(SignOut(credential=owner, everywhere=everywhere))

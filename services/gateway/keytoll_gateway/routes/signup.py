@@ -4,13 +4,13 @@ from fastapi import APIRouter, Depends
 from pydantic import BaseModel, Field
 
 from keytoll_contracts.billing import SignUpWithCard, StartCardSetup
-from keytoll_gateway import visits
-from keytoll_gateway.action_rules import ActionContext
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.action_rules import ActionContext
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.errors import IDEMPOTENT, errors
 from keytoll_gateway.routes.fields import Body, Email, Id
 from keytoll_gateway.routes.keys import CreatedKey, created_key
-from keytoll_gateway.visits import ThisVisit
+from keytoll_gateway.web import request_context
+from keytoll_gateway.web.request_context import ThisVisit
 
 
 async def _require_signup(visit: ThisVisit) -> None:
@@ -48,7 +48,7 @@ def _require_one_way(body: SignupBody) -> None:
 @router.post(
     "/signup",
     status_code=201,
-    dependencies=visits.IDEMPOTENT,
+    dependencies=request_context.IDEMPOTENT,
     responses=errors(
         "card_declined", "forbidden", "signup_refused", "gone", "rate_limited", *IDEMPOTENT
     ),

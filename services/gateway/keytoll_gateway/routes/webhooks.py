@@ -10,9 +10,9 @@ from stripe import SignatureVerificationError, WebhookSignature
 
 from keytoll_contracts.billing import TakeStripeEvent
 from keytoll_contracts.stripe_events import command_for
-from keytoll_gateway.front import WEBHOOK_PATH
-from keytoll_gateway.problems import Problem
-from keytoll_gateway.visits import ThisVisit
+from keytoll_gateway.dispatcher import WEBHOOK_PATH
+from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.web.request_context import ThisVisit
 
 router = APIRouter(include_in_schema=False)
 

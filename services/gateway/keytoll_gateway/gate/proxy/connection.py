@@ -11,7 +11,7 @@ from typing import cast
 
 import httptools
 
-from keytoll_gateway.problems import RawHeaders
+from keytoll_gateway.errors.problems import RawHeaders
 
 _MOST_HEAD_BYTES = 256 * 1024
 _MOST_BUFFERED_BYTES = 256 * 1024

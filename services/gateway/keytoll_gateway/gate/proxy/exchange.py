@@ -3,10 +3,10 @@
 import asyncio
 from typing import NamedTuple
 
-from keytoll_gateway.gate.caller import Caller, chunk
-from keytoll_gateway.gate.lines import Lines
+from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.gate.http.client_connection import Caller, chunk
+from keytoll_gateway.gate.http.header_bytes import Lines
 from keytoll_gateway.gate.proxy.connection import Connection
-from keytoll_gateway.problems import Problem
 
 
 class CallerLeft(Exception):

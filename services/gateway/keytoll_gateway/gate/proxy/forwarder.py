@@ -8,15 +8,16 @@ from starlette.types import Scope
 
 from keytoll_chassis.config import Config, sections
 from keytoll_gateway.clients import Clients
-from keytoll_gateway.gate import metrics, routes
-from keytoll_gateway.gate.caller import Caller
-from keytoll_gateway.gate.lines import Lines, as_lines
+from keytoll_gateway.errors.problems import KINDS, Problem
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.admission import routes
+from keytoll_gateway.gate.http.client_connection import Caller
+from keytoll_gateway.gate.http.header_bytes import Lines, as_lines
 from keytoll_gateway.gate.proxy import tunnel
 from keytoll_gateway.gate.proxy.connection import Broken
 from keytoll_gateway.gate.proxy.exchange import CallerLeft, Exchange, Outgoing
 from keytoll_gateway.gate.proxy.headers import RequestHeaders, for_client
 from keytoll_gateway.gate.proxy.pool import Pool
-from keytoll_gateway.problems import KINDS, Problem
 
 log = structlog.get_logger()
 

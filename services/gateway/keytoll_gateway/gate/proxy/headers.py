@@ -8,8 +8,8 @@ from starlette.types import Scope
 from keytoll_chassis.config import Config, sections
 from keytoll_chassis.errors import ConfigError
 from keytoll_gateway.clients import Clients
-from keytoll_gateway.gate.lines import Lines, as_lines, as_pairs, date_line
-from keytoll_gateway.problems import RawHeaders
+from keytoll_gateway.errors.problems import RawHeaders
+from keytoll_gateway.gate.http.header_bytes import Lines, as_lines, as_pairs, date_line
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection proxy-authenticate proxy-authorization te trailer "

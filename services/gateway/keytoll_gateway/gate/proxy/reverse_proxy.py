@@ -3,17 +3,18 @@
 from starlette.types import Receive, Scope, Send
 
 from keytoll_gateway.clients import Clients, presented_key
-from keytoll_gateway.gate import browsers, metrics, refusals
-from keytoll_gateway.gate.admission import Admission
-from keytoll_gateway.gate.caller import Caller
-from keytoll_gateway.gate.headers import identity_lines, limit_lines
-from keytoll_gateway.gate.ledger import Ledger
-from keytoll_gateway.gate.lines import Lines, as_lines, date_line
+from keytoll_gateway.errors.problems import Problem, Problems
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.admission import cors, refusals
+from keytoll_gateway.gate.admission.decision import Admission
+from keytoll_gateway.gate.admission.headers import identity_lines, limit_lines
+from keytoll_gateway.gate.admission.routes import Routes
+from keytoll_gateway.gate.http.client_connection import Caller
+from keytoll_gateway.gate.http.header_bytes import Lines, as_lines, date_line
 from keytoll_gateway.gate.proxy.forwarder import Forwarder
-from keytoll_gateway.gate.routes import Routes
-from keytoll_gateway.gate.terms import read_terms
-from keytoll_gateway.gate.verdicts import receipt
-from keytoll_gateway.problems import Problem, Problems
+from keytoll_gateway.gate.state.cached_plan import read_terms
+from keytoll_gateway.gate.state.counters import Ledger
+from keytoll_gateway.gate.state.verdicts import receipt
 from keytoll_gateway.request_ids import new_request_id
 
 
@@ -55,7 +56,7 @@ class ReverseProxy:
         route = self._routes.find(method, path)
         key = verdict = None
         own = request_id
-        if route.public or browsers.is_preflight(method, given):
+        if route.public or cors.is_preflight(method, given):
             metrics.calls["public"] += 1
         else:
             key = presented_key(scope["headers"])

@@ -9,7 +9,7 @@ from redis.asyncio import Redis
 from redis.exceptions import RedisError
 
 from keytoll_chassis.sealing import Peppers
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 
 # Returns 0 once the attempt is counted, or else the milliseconds to wait.
 _TAKE = """

@@ -13,8 +13,8 @@ from redis.asyncio import Redis
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant
 from keytoll_contracts.keys import FindGrants
-from keytoll_gateway.gate import copies
-from keytoll_gateway.gate.scripts import Scripts
+from keytoll_gateway.gate.state import grant_cache
+from keytoll_gateway.gate.state.scripts import Scripts
 
 log = structlog.get_logger()
 
@@ -50,7 +50,7 @@ class RecentGrants:
         replication_id = (await self._redis.info("replication"))["master_replid"]
         if replication_id != self._replication_id:
             keys = [key for _, key in self._revoked]
-            await copies.write(self._scripts, Grants(keys=keys))
+            await grant_cache.write(self._scripts, Grants(keys=keys))
             self._to_read.extend(grant for _, grant in self._changed)
             if self._replication_id:
                 log.info("Redis has changed, so revocations were written again", keys=len(keys))
@@ -70,7 +70,7 @@ class RecentGrants:
                 with_usage=False,
             )
             try:
-                await copies.write(self._scripts, (await self._bus.request(asked)).grants)
+                await grant_cache.write(self._scripts, (await self._bus.request(asked)).grants)
             except Exception:
                 self._to_read.extend(some)
                 raise

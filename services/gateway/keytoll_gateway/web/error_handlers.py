@@ -12,7 +12,7 @@ from starlette.routing import Match
 from keytoll_chassis import context
 from keytoll_chassis.errors import Refused, Unavailable
 from keytoll_gateway.dashboard import error_page
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 
 log = structlog.get_logger()
 

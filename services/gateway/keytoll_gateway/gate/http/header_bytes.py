@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from email.utils import formatdate
 from functools import lru_cache
 
-from keytoll_gateway.problems import RawHeaders
+from keytoll_gateway.errors.problems import RawHeaders
 
 Lines = bytes  # each is `name: value` and a line break
 

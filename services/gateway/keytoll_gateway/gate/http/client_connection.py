@@ -10,7 +10,7 @@ from typing import Any
 from starlette.types import Receive, Send
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, RequestResponseCycle
 
-from keytoll_gateway.gate.lines import Lines
+from keytoll_gateway.gate.http.header_bytes import Lines
 
 
 class Caller:

@@ -7,13 +7,14 @@ import structlog
 from keytoll_catalog.money import format_micros
 from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Status
-from keytoll_gateway.action_rules import ActionContext
-from keytoll_gateway.gate import browsers, metrics
-from keytoll_gateway.gate.headers import limit_lines, next_month, next_token
-from keytoll_gateway.gate.lines import as_pairs
-from keytoll_gateway.gate.terms import Terms, read_terms
-from keytoll_gateway.gate.verdicts import EVERY_SCOPE, Verdict
-from keytoll_gateway.problems import Problem, Problems, RawHeaders
+from keytoll_gateway.errors.action_rules import ActionContext
+from keytoll_gateway.errors.problems import Problem, Problems, RawHeaders
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.admission import cors
+from keytoll_gateway.gate.admission.headers import limit_lines, next_month, next_token
+from keytoll_gateway.gate.http.header_bytes import as_pairs
+from keytoll_gateway.gate.state.cached_plan import Terms, read_terms
+from keytoll_gateway.gate.state.verdicts import EVERY_SCOPE, Verdict
 
 log = structlog.get_logger()
 
@@ -71,4 +72,4 @@ def render(
     metrics.calls[problem.code] += 1
     instance = path[:_MOST_PATH_BYTES].decode("latin-1") if path.startswith(b"/") else "/"
     status, headers, body = problems.render(problem, instance, request_id)
-    return status, headers + browsers.READABLE, body
+    return status, headers + cors.READABLE, body

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant, Usage
-from keytoll_gateway.gate import periods
-from keytoll_gateway.gate.scripts import Scripts
-from keytoll_gateway.gate.terms import compact, write_terms
-from keytoll_gateway.gate.verdicts import EVERY_SCOPE
+from keytoll_gateway.gate.state import periods
+from keytoll_gateway.gate.state.cached_plan import compact, write_terms
+from keytoll_gateway.gate.state.scripts import Scripts
+from keytoll_gateway.gate.state.verdicts import EVERY_SCOPE
 
 _PER_SCRIPT = 250  # calls wait while a script runs
 _LONG_AGO = 1

@@ -7,15 +7,16 @@ from starlette.types import Receive, Scope, Send
 
 from keytoll_chassis.errors import Unavailable
 from keytoll_gateway.clients import Clients, presented_key
-from keytoll_gateway.gate import browsers, metrics, refusals
-from keytoll_gateway.gate.admission import Admission
-from keytoll_gateway.gate.caller import Caller
-from keytoll_gateway.gate.headers import identity_lines, limit_lines
-from keytoll_gateway.gate.lines import Lines, as_lines, date_line
-from keytoll_gateway.gate.routes import Routes
-from keytoll_gateway.gate.terms import read_terms
-from keytoll_gateway.gate.verdicts import Verdict
-from keytoll_gateway.problems import Problem, Problems, RawHeaders
+from keytoll_gateway.errors.problems import Problem, Problems, RawHeaders
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.admission import cors, refusals
+from keytoll_gateway.gate.admission.decision import Admission
+from keytoll_gateway.gate.admission.headers import identity_lines, limit_lines
+from keytoll_gateway.gate.admission.routes import Routes
+from keytoll_gateway.gate.http.client_connection import Caller
+from keytoll_gateway.gate.http.header_bytes import Lines, as_lines, date_line
+from keytoll_gateway.gate.state.cached_plan import read_terms
+from keytoll_gateway.gate.state.verdicts import Verdict
 from keytoll_gateway.request_ids import new_request_id
 
 PATH = b"/gate/check"
@@ -77,7 +78,7 @@ class Check:
             if not path.startswith(b"/"):
                 path = _path_of_url(path)
             route = self._routes.find(method, path)
-            if route.public or browsers.is_preflight(method, given):
+            if route.public or cors.is_preflight(method, given):
                 metrics.calls["public"] += 1
                 lines = _passed(_ANONYMOUS, request_id)
             else:

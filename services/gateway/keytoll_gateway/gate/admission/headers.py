@@ -1,9 +1,9 @@
 """A verdict as headers: who is calling, and what is left of each limit."""
 
-from keytoll_gateway.gate.lines import Lines
-from keytoll_gateway.gate.periods import DAY_SECONDS, month_after
-from keytoll_gateway.gate.terms import Terms
-from keytoll_gateway.gate.verdicts import Verdict
+from keytoll_gateway.gate.http.header_bytes import Lines
+from keytoll_gateway.gate.state.cached_plan import Terms
+from keytoll_gateway.gate.state.periods import DAY_SECONDS, month_after
+from keytoll_gateway.gate.state.verdicts import Verdict
 
 _TOKEN = 60_000  # as in admit.lua
 _LIMITS = (

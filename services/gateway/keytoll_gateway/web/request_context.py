@@ -11,11 +11,12 @@ from keytoll_chassis.sealing import token_digest
 from keytoll_contracts import base
 from keytoll_contracts.access import Credential, Grants
 from keytoll_contracts.errors import ErrorCode
-from keytoll_gateway import clients, cookies, idempotency
-from keytoll_gateway.action_rules import ActionContext
-from keytoll_gateway.grants import apply_aged
-from keytoll_gateway.problems import Problem
-from keytoll_gateway.throttle import Attempt, Limit
+from keytoll_gateway import clients
+from keytoll_gateway.errors.action_rules import ActionContext
+from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.handlers import apply_aged
+from keytoll_gateway.web import cookies, idempotency
+from keytoll_gateway.web.throttle import Attempt, Limit
 from keytoll_gateway.wiring import Gateway
 
 R = TypeVar("R", bound=base.Model)

@@ -13,13 +13,13 @@ from keytoll_accounts.records import MonthUsage, Totals
 from keytoll_accounts.usage import usage_on
 from keytoll_chassis.errors import Unavailable
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant, Limits, ProratedQuota, Usage
-from keytoll_gateway.gate import copies, periods
-from keytoll_gateway.gate.ledger import Ledger
-from keytoll_gateway.gate.refusals import refusal
-from keytoll_gateway.gate.reports import Reports
-from keytoll_gateway.gate.scripts import Scripts
-from keytoll_gateway.gate.terms import read_terms
-from keytoll_gateway.gate.verdicts import receipt
+from keytoll_gateway.gate.admission.refusals import refusal
+from keytoll_gateway.gate.state import grant_cache, periods
+from keytoll_gateway.gate.state.cached_plan import read_terms
+from keytoll_gateway.gate.state.counters import Ledger
+from keytoll_gateway.gate.state.reports import Reports
+from keytoll_gateway.gate.state.scripts import Scripts
+from keytoll_gateway.gate.state.verdicts import receipt
 
 LAST_SECOND = datetime(2028, 2, 29, 23, 59, 59, tzinfo=UTC)
 
@@ -40,7 +40,7 @@ class Account:
         terms = {"tier": "t", "status": "active", "subscribed": True, "entitlements": {}}
         account = AccountGrant(**common, **terms | (fields or {}), limits=Limits(**limits))
         key = KeyGrant(**common, **{"revoked": False} | (key or {}), key_id="k", digests=[self.id])
-        await copies.write(self.scripts, Grants(keys=[key], accounts=[account]), usage)
+        await grant_cache.write(self.scripts, Grants(keys=[key], accounts=[account]), usage)
 
     async def call(self, cost=1):
         return await self.ledger.decide((self.id, "call", cost, ""))

@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import quote
 
 from keytoll_chassis.config import Config
-from keytoll_gateway.action_rules import ActionContext, Step, tiers_to_offer
+from keytoll_gateway.errors.action_rules import ActionContext, Step, tiers_to_offer
 
 Action = dict[str, Any]
 

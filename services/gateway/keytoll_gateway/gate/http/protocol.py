@@ -12,8 +12,8 @@ from uvicorn.protocols.http.httptools_impl import (
 
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
-from keytoll_gateway.gate.lines import as_lines, date_line
-from keytoll_gateway.problems import Problem, Problems
+from keytoll_gateway.errors.problems import Problem, Problems
+from keytoll_gateway.gate.http.header_bytes import as_lines, date_line
 from keytoll_gateway.request_ids import new_request_id
 
 MOST_HEAD_BYTES = 64 * 1024

@@ -4,7 +4,7 @@ import struct
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from keytoll_gateway.gate.terms import Terms, read_terms
+from keytoll_gateway.gate.state.cached_plan import Terms, read_terms
 
 EVERY_SCOPE = b'["*"]'
 _NUMBERS = struct.Struct("<10q")

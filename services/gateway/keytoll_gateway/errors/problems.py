@@ -12,9 +12,9 @@ from starlette.types import Send
 
 from keytoll_chassis.config import Config
 from keytoll_contracts.base import Refusal
-from keytoll_gateway import actions
-from keytoll_gateway.action_rules import ActionContext, Step, steps_after
-from keytoll_gateway.actions import Action
+from keytoll_gateway.errors import actions
+from keytoll_gateway.errors.action_rules import ActionContext, Step, steps_after
+from keytoll_gateway.errors.actions import Action
 
 MEDIA_TYPE = "application/problem+json"
 RawHeaders = list[tuple[bytes, bytes]]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from keytoll_catalog.routes import RouteRule
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 
 
 class Route(NamedTuple):

@@ -6,9 +6,10 @@ from typing import Any
 
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.gateway import UsageCounted
-from keytoll_gateway.gate import metrics, periods
-from keytoll_gateway.gate.scripts import Scripts
-from keytoll_gateway.gate.terms import Terms, read_terms
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.state import periods
+from keytoll_gateway.gate.state.cached_plan import Terms, read_terms
+from keytoll_gateway.gate.state.scripts import Scripts
 
 Row = tuple[bytes, list[bytes], list[int]]  # an account, its hash, and its day's counters
 Old = tuple[str, list[bytes], list[int]]  # an account, and fields to drop if they hold these values

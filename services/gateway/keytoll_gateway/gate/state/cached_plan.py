@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from keytoll_contracts.access import AccountGrant, PlanChanges
-from keytoll_gateway.gate import periods
-from keytoll_gateway.gate.lines import Lines
+from keytoll_gateway.gate.http.header_bytes import Lines
+from keytoll_gateway.gate.state import periods
 
 
 @dataclass(frozen=True)

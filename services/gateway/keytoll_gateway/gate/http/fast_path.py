@@ -9,10 +9,10 @@ from functools import partial
 
 import httptools
 
-from keytoll_gateway.gate.check import PATH, Check, Said
-from keytoll_gateway.gate.lines import Lines
-from keytoll_gateway.gate.protocol import MOST_HEAD_BYTES, PublicProtocol
-from keytoll_gateway.problems import RawHeaders
+from keytoll_gateway.errors.problems import RawHeaders
+from keytoll_gateway.gate.http.check import PATH, Check, Said
+from keytoll_gateway.gate.http.header_bytes import Lines
+from keytoll_gateway.gate.http.protocol import MOST_HEAD_BYTES, PublicProtocol
 
 _BEGINNINGS = (b"GET %b " % PATH, b"GET %b?" % PATH)
 

@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.sealing import Peppers
+from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate import metrics
-from keytoll_gateway.gate.batches import Then
-from keytoll_gateway.gate.ledger import Ledger, Purpose
-from keytoll_gateway.gate.lookups import Lookups
-from keytoll_gateway.gate.refusals import refusal
-from keytoll_gateway.gate.routes import Route
-from keytoll_gateway.gate.verdicts import Verdict
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.gate.admission.refusals import refusal
+from keytoll_gateway.gate.admission.routes import Route
+from keytoll_gateway.gate.state.batcher import Then
+from keytoll_gateway.gate.state.counters import Ledger, Purpose
+from keytoll_gateway.gate.state.grant_loader import Lookups
+from keytoll_gateway.gate.state.verdicts import Verdict
 
 
 class Admission:

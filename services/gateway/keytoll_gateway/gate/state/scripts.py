@@ -12,7 +12,7 @@ from redis.commands.core import AsyncScript
 from redis.exceptions import NoScriptError, RedisError
 
 from keytoll_chassis.errors import Unavailable
-from keytoll_gateway.gate import periods
+from keytoll_gateway.gate.state import periods
 
 log = structlog.get_logger()
 
@@ -26,7 +26,7 @@ class Scripts:
         self._failing = False
         sources = {
             file.name.removesuffix(".lua"): file.read_text()
-            for file in (files("keytoll_gateway.gate") / "lua").iterdir()
+            for file in (files("keytoll_gateway.gate.state") / "lua").iterdir()
         }
         shared = sources.pop("account")
         self._scripts = {

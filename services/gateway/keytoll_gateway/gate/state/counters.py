@@ -8,10 +8,11 @@ import structlog
 
 from keytoll_chassis.errors import Unavailable
 from keytoll_contracts.access import Usage
-from keytoll_gateway.gate import metrics, periods
-from keytoll_gateway.gate.batches import Batches
-from keytoll_gateway.gate.scripts import Scripts
-from keytoll_gateway.gate.verdicts import Verdict, read_verdict
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.state import periods
+from keytoll_gateway.gate.state.batcher import Batches
+from keytoll_gateway.gate.state.scripts import Scripts
+from keytoll_gateway.gate.state.verdicts import Verdict, read_verdict
 
 log = structlog.get_logger()
 

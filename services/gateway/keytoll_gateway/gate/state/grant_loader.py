@@ -12,10 +12,11 @@ from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.keys import FindGrants
 from keytoll_gateway.clients import bucket
-from keytoll_gateway.gate import copies, metrics
-from keytoll_gateway.gate.batches import Batches
-from keytoll_gateway.gate.scripts import Scripts
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.gate import metrics
+from keytoll_gateway.gate.state import grant_cache
+from keytoll_gateway.gate.state.batcher import Batches
+from keytoll_gateway.gate.state.scripts import Scripts
 
 Digests = list[str]  # of one key, newest pepper first
 
@@ -61,7 +62,7 @@ class Lookups:
     async def fill_accounts(self, account_ids: list[str]) -> None:
         metrics.LOOKUPS.labels("counters").inc()
         found = await self._bus.request(FindGrants(account_ids=account_ids))
-        await copies.write(self._scripts, found.grants, found.usage)
+        await grant_cache.write(self._scripts, found.grants, found.usage)
 
     def fill_accounts_soon(self, account_ids: list[str]) -> None:
         """So that a new account's first call passes even if accounts is down by then."""
@@ -135,7 +136,7 @@ class Lookups:
         """Copies the keys' grants to Redis, and returns the digests of those that have none."""
         metrics.LOOKUPS.labels("miss" if with_usage else "refresh").inc()
         found = await self._bus.request(FindGrants(keys=keys, with_usage=with_usage))
-        await copies.write(self._scripts, found.grants, found.usage if with_usage else None)
+        await grant_cache.write(self._scripts, found.grants, found.usage if with_usage else None)
         self._accounts_answers = True
         known = {digest for grant in found.grants.keys for digest in grant.digests}
         return {digests[0] for digests in keys if known.isdisjoint(digests)}

@@ -15,7 +15,7 @@ from starlette.requests import Request
 from keytoll_chassis import jobs
 from keytoll_chassis.sealing import Peppers
 from keytoll_contracts.base import Idempotency
-from keytoll_gateway.problems import Problem
+from keytoll_gateway.errors.problems import Problem
 
 HEADER = "Idempotency-Key"
 UNGUESSABLE_LENGTH = 20

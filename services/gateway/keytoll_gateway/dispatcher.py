@@ -13,8 +13,8 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from keytoll_chassis import context
 from keytoll_chassis.telemetry import tracing
 from keytoll_chassis.text import decode_text
-from keytoll_gateway.gate.lines import as_pairs, date_line
-from keytoll_gateway.problems import Problem, RawHeaders
+from keytoll_gateway.errors.problems import Problem, RawHeaders
+from keytoll_gateway.gate.http.header_bytes import as_pairs, date_line
 from keytoll_gateway.request_ids import new_request_id
 from keytoll_gateway.wiring import Gateway
 

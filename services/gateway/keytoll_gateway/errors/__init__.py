@@ -1,0 +1,1 @@
+"""The one error body, and the next steps that it offers."""
