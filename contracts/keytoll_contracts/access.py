@@ -73,6 +73,12 @@ class Grants(Model):
     accounts: list[AccountGrant] = []
 
 
+class ReplyWithGrants(Model):
+    """The reply to a change. The gateway writes its grants to Redis before it answers."""
+
+    grants: Grants
+
+
 class Usage(Model):
     """An account's calls on one UTC day, and in that day's month."""
 

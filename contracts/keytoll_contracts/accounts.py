@@ -4,7 +4,7 @@ from datetime import date
 
 from pydantic import Field
 
-from keytoll_contracts.access import AccountGrant, Credential, Grants, Status
+from keytoll_contracts.access import AccountGrant, Credential, ReplyWithGrants, Status
 from keytoll_contracts.base import Command, Event, Micros, Model, Request, Time
 from keytoll_contracts.keys import IssuedKey
 from keytoll_contracts.subscription import Subscription
@@ -81,8 +81,8 @@ class FindAccounts(Request[FoundAccounts]):
     account_ids: list[str] = Field(max_length=500)
 
 
-class AppliedSubscription(Model):
-    grants: Grants
+class AppliedSubscription(ReplyWithGrants):
+    pass
 
 
 class ApplySubscription(Request[AppliedSubscription]):
@@ -116,9 +116,8 @@ class NoteRefusedSignup(Command):
     client: str | None = None
 
 
-class ChangedAccount(Model):
+class ChangedAccount(ReplyWithGrants):
     account: AccountView
-    grants: Grants
     ended_limits: list[str] = Field([], description="Own limits that ended with the old tier.")
 
 

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from keytoll_contracts.access import Credential, Grants
+from keytoll_contracts.access import Credential, Grants, ReplyWithGrants
 from keytoll_contracts.base import Command, Done, Event, Micros, Model, Request, Sealed, Time
 from keytoll_contracts.keys import IssuedKey
 from keytoll_contracts.subscription import Subscription
@@ -98,7 +98,7 @@ class SignUpWithCard(Request[IssuedKey]):
     sealed_turnstile_token: Sealed | None = None
 
 
-class TierChange(Model):
+class TierChange(ReplyWithGrants):
     tier: str
     outcome: Literal["changed", "scheduled", "restarted", "unchanged"]
     effective_at: Time

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from keytoll_contracts.access import Credential, Grants, Usage
+from keytoll_contracts.access import Credential, Grants, ReplyWithGrants, Usage
 from keytoll_contracts.base import Event, Model, Request, Sealed, Time
 
 
@@ -15,8 +15,7 @@ class GrantsChanged(Event):
     grants: Grants
 
 
-class FoundGrants(Model):
-    grants: Grants
+class FoundGrants(ReplyWithGrants):
     usage: list[Usage] = Field([], description="Durable totals, for counters that start anew.")
 
 
@@ -45,12 +44,11 @@ class KeyView(Model):
     last_used_at: Time | None = None
 
 
-class IssuedKey(Model):
+class IssuedKey(ReplyWithGrants):
     account_id: str
     key: KeyView
     sealed_key: Sealed
     old_key_until: Time | None = Field(None, description="The end of a rotation's grace.")
-    grants: Grants
 
 
 class CreateKey(Request[IssuedKey]):
@@ -72,8 +70,8 @@ class RotateKey(Request[IssuedKey]):
     grace_seconds: int = 0
 
 
-class ChangedKeys(Model):
-    grants: Grants
+class ChangedKeys(ReplyWithGrants):
+    pass
 
 
 class RevokeKey(Request[ChangedKeys]):

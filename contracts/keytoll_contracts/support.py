@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import Field, JsonValue
 
-from keytoll_contracts.access import Grants, Limits, Status, Usage
+from keytoll_contracts.access import Limits, ReplyWithGrants, Status, Usage
 from keytoll_contracts.accounts import AccountView, AuditEntry, ChangedAccount
 from keytoll_contracts.base import Command, Done, Model, Request
 from keytoll_contracts.keys import ChangedKeys, IssuedKey, KeyView
@@ -74,12 +74,11 @@ class ShowAccount(Request[AccountDetails]):
     account: str
 
 
-class EndedKey(Model):
+class EndedKey(ReplyWithGrants):
     account_id: str
     email: str
     key: KeyView
     already: bool = Field(description="It had been revoked before.")
-    grants: Grants
 
 
 class RevokeAnyKey(Request[EndedKey]):

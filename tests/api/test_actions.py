@@ -92,7 +92,7 @@ def test_an_assigned_subscriber_is_sent_to_the_seller_alone(stack):
     forbidden = customer.api.post("/v1/account/tier", json={"tier": "agency"})
     assert_problem(forbidden, 403, "forbidden")
     for refused in (at_the_days_limit(customer), forbidden):
-        assert rels(refused) == [] and refused.json()["message"].endswith(ONLY_THE_SELLER)
+        assert rels(refused) == [] and refused.json()["advice"] == ONLY_THE_SELLER
 
 
 def test_a_failed_payment_does_not_tell_an_assigned_subscriber_that_calls_will_stop(stack):
@@ -105,7 +105,7 @@ def test_a_failed_payment_does_not_tell_an_assigned_subscriber_that_calls_will_s
 
 def test_the_dearest_tier_is_offered_no_upgrade(stack):
     refused = at_the_days_limit(on_tier(stack, "agency"))
-    assert rels(refused) == [] and refused.json()["message"].endswith(ONLY_THE_SELLER)
+    assert rels(refused) == [] and refused.json()["advice"] == ONLY_THE_SELLER
 
 
 @pytest.mark.parametrize(("caller", "link"), [("api", "checkout_url"), ("browser", "url")])

@@ -8,7 +8,7 @@ import pytest
 import stripe
 
 from keytoll_contracts.support import SetSuspension
-from keytoll_gateway.errors.problems import KINDS
+from keytoll_gateway.errors.problems import PROBLEM_TYPES
 from tests.customers import assert_problem, made_by_operator
 
 BODY = '{"email": "zoë@example.com"}'
@@ -63,7 +63,7 @@ def test_every_other_path_is_the_sellers(stack, path):
 
 def test_each_error_has_its_page(stack):
     client = stack.client()
-    for code, kind in KINDS.items():
+    for code, kind in PROBLEM_TYPES.items():
         page = client.get(f"/auth/errors/{code}")
         assert page.status_code == 200 and code in page.text and str(kind.status) in page.text
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from keytoll_gateway.errors.problems import KINDS
+from keytoll_gateway.errors.problems import PROBLEM_TYPES
 from tests.customers import new_card, new_email, paid_by_checkout, request_token
 from tests.stack import config_text
 
@@ -33,7 +33,7 @@ def test_the_document_has_schemes_examples_and_errors(document):
 
 def test_the_pages_and_the_manual_name_every_route_and_error(stack, document):
     page, manual = stack.client().get("/auth/docs").text, MANUAL.read_text()
-    for name in [*document["paths"], *KINDS]:
+    for name in [*document["paths"], *PROBLEM_TYPES]:
         assert name in page and name in manual
     guide = stack.client().get("/auth/llms.txt").text
     assert "starter: 49.00 USD a month, monthly_calls 25000" in guide

@@ -15,8 +15,8 @@ from keytoll_chassis.errors import Unavailable
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant, Limits, ProratedQuota, Usage
 from keytoll_gateway.gate.admission.refusals import refusal
 from keytoll_gateway.gate.state import grant_cache, periods
-from keytoll_gateway.gate.state.cached_plan import read_terms
-from keytoll_gateway.gate.state.counters import Ledger
+from keytoll_gateway.gate.state.cached_plan import read_plan
+from keytoll_gateway.gate.state.counters import UsageCounters
 from keytoll_gateway.gate.state.reports import Reports
 from keytoll_gateway.gate.state.scripts import Scripts
 from keytoll_gateway.gate.state.verdicts import receipt
@@ -28,7 +28,7 @@ class Account:
     def __init__(self, redis):
         self.id, self.now = secrets.token_hex(8), LAST_SECOND
         self.scripts = Scripts(redis, lambda: periods.to_ms(self.now))
-        self.ledger = Ledger(self.scripts, 60)
+        self.usage_counters = UsageCounters(self.scripts, 60)
         self.reports = Reports(self.scripts, self, 1000)
         self.sent = []
 
@@ -43,17 +43,19 @@ class Account:
         await grant_cache.write(self.scripts, Grants(keys=[key], accounts=[account]), usage)
 
     async def call(self, cost=1):
-        return await self.ledger.decide((self.id, "call", cost, ""))
+        return await self.usage_counters.decide((self.id, "call", cost, ""))
 
     async def admitted(self, calls):
         verdicts = await asyncio.gather(*(self.call() for _ in range(calls)))
         return sum(verdict.outcome == b"admitted" for verdict in verdicts)
 
     async def give_back(self, verdict, cost=1):
-        await self.ledger.give_back(receipt(verdict, read_terms(verdict.terms, verdict.day), cost))
+        await self.usage_counters.refund(
+            receipt(verdict, read_plan(verdict.terms, verdict.day), cost)
+        )
 
     async def usage(self):
-        return await self.ledger.usage(self.id)
+        return await self.usage_counters.usage(self.id)
 
     async def reported(self):
         """The usage that accounts would work out from the reports."""
@@ -335,7 +337,7 @@ async def test_a_prorated_quota_is_whole_again_next_month_with_no_message(accoun
 async def test_terms_from_other_plans_count_nothing_until_they_are_read_again(account):
     await account.grant(fields={"plans_digest": "old"})
     account.now += timedelta(seconds=1)
-    account.ledger = Ledger(account.scripts, 60, "new")
+    account.usage_counters = UsageCounters(account.scripts, 60, "new")
     assert (await account.call()).outcome == b"outdated"
     assert (await account.usage()).day_calls == 0
     await account.grant(fields={"plans_digest": "old"})  # accounts has not been restarted yet

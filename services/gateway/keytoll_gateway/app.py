@@ -13,7 +13,7 @@ from keytoll_chassis.telemetry import logs, tracing
 from keytoll_gateway import handlers as grants
 from keytoll_gateway.dashboard import routes as dashboard
 from keytoll_gateway.dashboard.overrides import load_pages
-from keytoll_gateway.dispatcher import Front
+from keytoll_gateway.dispatcher import Dispatcher
 from keytoll_gateway.routes import (
     account,
     billing,
@@ -31,7 +31,7 @@ from keytoll_gateway.wiring import Gateway
 _ROUTES = (checkout, signup, sign_in, account, keys, billing, webhooks, reference, health)
 
 
-def create_app() -> Front:
+def create_app() -> Dispatcher:
     settings = Settings()
     logs.configure("gateway", settings.log_level)
     gateway = Gateway(settings)
@@ -62,4 +62,4 @@ def create_app() -> Front:
     for module in (*_ROUTES, dashboard):
         routes.include_router(module.router)
     error_handlers.answer_with_problems(routes)
-    return Front(gateway, routes)
+    return Dispatcher(gateway, routes)

@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from keytoll_chassis import context
 from keytoll_chassis.telemetry import tracing
 from keytoll_chassis.text import decode_text
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem, RawHeaders
 from keytoll_gateway.gate.http.header_bytes import as_pairs, date_line
 from keytoll_gateway.request_ids import new_request_id
@@ -40,7 +41,7 @@ _PREFLIGHT = [
 _REQUESTS = Counter("keytoll_http_requests", "Keytoll's own routes.", ["route", "status"])
 
 
-class Front:
+class Dispatcher:
     def __init__(self, gateway: Gateway, routes: ASGIApp) -> None:
         self._gateway = gateway
         self._gate = gateway.gate
@@ -88,7 +89,7 @@ class Front:
             except Exception as error:
                 if not isinstance(error, Problem):
                     log.exception("request failed")
-                problem = error if isinstance(error, Problem) else Problem("internal_error")
+                problem = error if isinstance(error, Problem) else Problem(ErrorCode.INTERNAL_ERROR)
                 if not status:
                     sent = scope["raw_path"].decode("latin-1")
                     await self._gateway.problems.send(send_with_headers, problem, sent, request_id)
@@ -131,19 +132,19 @@ class Front:
                 while max(int(declared), len(body)) <= most:
                     message = await receive()
                     if message["type"] == "http.disconnect":
-                        raise Problem("bad_request", "The body was cut short.")
+                        raise Problem(ErrorCode.BAD_REQUEST, "The body was cut short.")
                     body += message.get("body", b"")
                     if not message.get("more_body") and len(body) <= most:
                         return bytes(body)
         except TimeoutError:
-            raise Problem("request_timeout", headers=close) from None
-        raise Problem("payload_too_large", f"The body may have at most {most} bytes.")
+            raise Problem(ErrorCode.REQUEST_TIMEOUT, headers=close) from None
+        raise Problem(ErrorCode.PAYLOAD_TOO_LARGE, f"The body may have at most {most} bytes.")
 
 
 def _as_json(body: bytes) -> bytes:
     if body.count(b"[") + body.count(b"{") > MAX_CONTAINERS:
         cause = f"body: It may hold at most {MAX_CONTAINERS} arrays and objects."
-        raise Problem("validation_error", cause, "body")
+        raise Problem(ErrorCode.VALIDATION_ERROR, cause, "body")
     with suppress(UnicodeDecodeError):
         body = decode_text(body).strip().encode()
     return body or b"{}"

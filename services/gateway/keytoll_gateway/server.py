@@ -146,7 +146,7 @@ def _internal_port(listener: socket.socket, metrics_directory: str) -> Iterator[
         timeout = 10
 
         def do_GET(self) -> None:
-            status, kind, body = 404, "application/json", b'{"error": "not_found"}'
+            status, kind, body = 404, "application/json", b'{"error": ErrorCode.NOT_FOUND}'
             if (path := self.path.partition("?")[0]) == "/metrics":
                 status, kind, body = 200, CONTENT_TYPE_LATEST, generate_latest(registry)
             elif path == "/healthz":

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from keytoll_chassis.config import Config
 from keytoll_gateway.errors.action_rules import ActionContext
-from keytoll_gateway.errors.problems import KINDS, Problem, Problems
+from keytoll_gateway.errors.problems import PROBLEM_TYPES, Problem, Problems
 from keytoll_gateway.routes.errors import ProblemBody
 
 TIERS = {
@@ -92,13 +92,13 @@ def test_only_tiers_that_lift_the_limit_at_once_are_offered(code, tier, options)
     assert body_of(code, on(tier))["actions"][-1]["fields"][0]["options"] == options
 
 
-def test_the_message_says_when_only_the_seller_can_help():
-    fixed = "Daily limit reached for your tier."
-    assert body_of("tier_limit_exceeded", on("small"))["message"] == fixed
-    told = body_of("tier_limit_exceeded", on("large"))["message"]
-    assert told == f"{fixed} Only Acme can change this: write to help@example.com."
+def test_advice_says_when_only_the_seller_can_help_and_the_message_stays_fixed():
+    assert "advice" not in body_of("tier_limit_exceeded", on("small"))
+    told = body_of("tier_limit_exceeded", on("large"))
+    assert told["message"] == "Daily limit reached for your tier."
+    assert told["advice"] == "Only Acme can change this: write to help@example.com."
     silent = body_of("tier_limit_exceeded", on("large"), configured(support_email=None))
-    assert (silent["message"], silent["actions"]) == (f"{fixed} Only Acme can change this.", [])
+    assert (silent["advice"], silent["actions"]) == ("Only Acme can change this.", [])
 
 
 def test_a_page_to_pay_on_comes_first_for_its_own_caller_alone():
@@ -124,7 +124,7 @@ def contexts(draw):
 @given(contexts(), st.sets(st.sampled_from(list(TIERS)), min_size=1))
 def test_no_action_is_one_that_would_be_refused(context, tiers):
     config = configured(sorted(tiers))
-    for code in KINDS:
+    for code in PROBLEM_TYPES:
         actions = ProblemBody(**body_of(code, context, config, retry_after=1)).actions
         assert len({each.rel for each in actions}) == len(actions)
         if code == "subscription_inactive" or (code in LIMITS and context.status == "active"):

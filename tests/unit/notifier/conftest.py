@@ -1,1 +1,1 @@
-from tests.notifier.conftest import configure  # noqa: F401
+from tests.notifier.conftest import configure, connect  # noqa: F401

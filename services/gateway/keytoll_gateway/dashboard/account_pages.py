@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from keytoll_chassis import clock
 from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import AccountView, Identify, ReadAudit
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import KeyView, ListKeys
 from keytoll_gateway.dashboard.chart import chart
 from keytoll_gateway.dashboard.plans import billing_values, own_tier
@@ -14,7 +15,7 @@ from keytoll_gateway.dashboard.public_pages import sign_in_form
 from keytoll_gateway.dashboard.rendering import Page
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import daily_usage
-from keytoll_gateway.web.request_context import Visit
+from keytoll_gateway.web.request_context import RequestContext
 
 _GRACE_SECONDS = (3600, 86400, 7 * 86400)
 _PAGE_ROWS = 25
@@ -23,34 +24,34 @@ _MOST_KEYS = 500  # in one reply, and the most that keys.max_live can be
 
 @dataclass(frozen=True)
 class Owner:
-    visit: Visit
+    ctx: RequestContext
     credential: Credential
     account: AccountView
 
     async def live_keys(self) -> list[KeyView]:
         request = ListKeys(credential=self.credential, live_only=True, limit=_MOST_KEYS)
-        return (await self.visit.ask(request)).keys
+        return (await self.ctx.query(request)).keys
 
     @property
     def cursor(self) -> str | None:
-        return self.visit.request.query_params.get("after", "")[:100] or None
+        return self.ctx.request.query_params.get("after", "")[:100] or None
 
 
 AccountPage = Callable[[Owner], Awaitable[Page]]
 
 
-async def show(visit: Visit, name: str, build: AccountPage) -> Page:
+async def show(ctx: RequestContext, name: str, build: AccountPage) -> Page:
     """Signing in and the review take the page's place, so no address to go back to is passed."""
     try:
-        credential = await visit.by_session()
-        identity = await visit.ask(Identify(credential=credential))
-        owner = Owner(visit, credential, identity.account)
+        credential = await ctx.by_session()
+        identity = await ctx.query(Identify(credential=credential))
+        owner = Owner(ctx, credential, identity.account)
         if identity.unproven_keys or identity.signup_review_due:
             page = await review(owner)
         else:
             page = await build(owner)
     except Problem as problem:
-        if problem.code != "authentication_required":
+        if problem.code != ErrorCode.AUTHENTICATION_REQUIRED:
             raise
         return sign_in_form(name)
     shared = {"account": owner.account, "section": name, "now": clock.now()}
@@ -62,24 +63,24 @@ async def review(owner: Owner) -> Page:
 
 
 async def overview(owner: Owner) -> Page:
-    visit, grant = owner.visit, owner.account.grant
-    length = 90 if visit.request.query_params.get("days") == "90" else 30
+    ctx, grant = owner.ctx, owner.account.grant
+    length = 90 if ctx.request.query_params.get("days") == "90" else 30
     usage, history, live = await asyncio.gather(
-        visit.gateway.gate.usage(grant.account_id),
-        daily_usage(visit, owner.credential, length),
+        ctx.gateway.gate.usage(grant.account_id),
+        daily_usage(ctx, owner.credential, length),
         owner.live_keys(),
     )
-    tier = own_tier(visit.config, owner.account)
+    tier = own_tier(ctx.config, owner.account)
     values = {"tier": tier, "usage": usage, "chart": chart(history, length), "keys": live}
     return Page("overview.html", values)
 
 
 async def keys(owner: Owner) -> Page:
-    config = owner.visit.config
+    config = owner.ctx.config
     live = await owner.live_keys()
     # Live keys are listed apart, so a page of ended ones may have to look past all of them.
     limit = min(len(live) + _PAGE_ROWS + 1, _MOST_KEYS)
-    listed = await owner.visit.ask(
+    listed = await owner.ctx.query(
         ListKeys(credential=owner.credential, limit=limit, after=owner.cursor)
     )
     ended = [key for key in listed.keys if not key.live]
@@ -100,9 +101,9 @@ async def keys(owner: Owner) -> Page:
 
 
 async def billing(owner: Owner) -> Page:
-    visit = owner.visit
-    usage = await visit.gateway.gate.usage(owner.account.grant.account_id)
-    return Page("billing.html", {**billing_values(visit.config, owner.account), "usage": usage})
+    ctx = owner.ctx
+    usage = await ctx.gateway.gate.usage(owner.account.grant.account_id)
+    return Page("billing.html", {**billing_values(ctx.config, owner.account), "usage": usage})
 
 
 async def portal(owner: Owner) -> Page:
@@ -116,10 +117,10 @@ async def portal(owner: Owner) -> Page:
 
 async def activity(owner: Owner) -> Page:
     request = ReadAudit(credential=owner.credential, limit=_PAGE_ROWS, after=owner.cursor)
-    trail = await owner.visit.ask(request)
+    trail = await owner.ctx.query(request)
     prefixes = {}
     if any(entry.actor.startswith("key:") for entry in trail.entries):
-        listed = await owner.visit.ask(ListKeys(credential=owner.credential, limit=_MOST_KEYS))
+        listed = await owner.ctx.query(ListKeys(credential=owner.credential, limit=_MOST_KEYS))
         prefixes = {f"key:{key.id}": key.key_prefix for key in listed.keys}
     paging = {"after": owner.cursor, "older": trail.next}
     return Page("activity.html", {"entries": trail.entries, "prefixes": prefixes, **paging})

@@ -4,7 +4,7 @@ from fastapi import Request, Response
 
 from keytoll_chassis import context
 from keytoll_gateway.dashboard.rendering import Page, Pages
-from keytoll_gateway.errors.problems import KINDS, Problem, RawHeaders
+from keytoll_gateway.errors.problems import PROBLEM_TYPES, Problem, RawHeaders
 
 
 def is_wanted(request: Request) -> bool:
@@ -16,7 +16,7 @@ def is_wanted(request: Request) -> bool:
 def render(request: Request, problem: Problem, headers: RawHeaders) -> Response:
     """`headers` are the problem's, of which Retry-After and Allow hold for a page too."""
     pages: Pages = request.app.state.pages
-    kind = KINDS[problem.code]
+    kind = PROBLEM_TYPES[problem.code]
     message = problem.message or kind.message.format(seconds=problem.retry_after)
     values = {"status": kind.status, "message": message, "request_id": context.request_id.get()}
     response = pages.respond(Page("error.html", values), kind.status)

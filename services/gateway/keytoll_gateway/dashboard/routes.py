@@ -9,51 +9,52 @@ from fastapi.responses import RedirectResponse
 
 from keytoll_contracts.accounts import Identify
 from keytoll_contracts.billing import OpenCheckout
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.dashboard import account_pages, public_pages
 from keytoll_gateway.dashboard.rendering import ASSET_TYPES, Page, Pages
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.billing import Portal, TierChangeBody
-from keytoll_gateway.web.request_context import SignedIn, ThisVisit, Visit
+from keytoll_gateway.web.request_context import Context, RequestContext, SignedIn
 
 router = APIRouter(include_in_schema=False)
 
 _READ = ["GET", "HEAD"]
 
 
-def _pages(visit: Visit) -> Pages:
-    pages: Pages = visit.request.app.state.pages
+def _pages(ctx: RequestContext) -> Pages:
+    pages: Pages = ctx.request.app.state.pages
     return pages
 
 
-def _on_the_apis_host(visit: Visit) -> bool:
+def _on_the_apis_host(ctx: RequestContext) -> bool:
     """Any third name is served, or a proxy that rewrites Host would redirect for ever."""
-    site = visit.config.site
+    site = ctx.config.site
     api_host: str = urlsplit(site.public_url).netloc
     apart: bool = api_host != urlsplit(site.dashboard).netloc
-    return apart and visit.request.headers.get("host", "").lower() == api_host
+    return apart and ctx.request.headers.get("host", "").lower() == api_host
 
 
-def _serve(name: str, build: Callable[[Visit], Awaitable[Page]]) -> None:
+def _serve(name: str, build: Callable[[RequestContext], Awaitable[Page]]) -> None:
     path = f"/{name}" if name else ""
 
-    async def page(visit: ThisVisit) -> Response:
-        if _on_the_apis_host(visit):
-            query = visit.request.scope["query_string"].decode("latin-1")
-            return RedirectResponse(visit.config.site.page(f"{path}?{query}" if query else path))
-        return _pages(visit).respond(await build(visit))
+    async def page(ctx: Context) -> Response:
+        if _on_the_apis_host(ctx):
+            query = ctx.request.scope["query_string"].decode("latin-1")
+            return RedirectResponse(ctx.config.site.page(f"{path}?{query}" if query else path))
+        return _pages(ctx).respond(await build(ctx))
 
     router.add_api_route(f"/dashboard{path}", page, methods=_READ)
 
 
-def _for_anyone(name: str, build: Callable[[Visit], Page]) -> None:
-    async def show(visit: Visit) -> Page:
-        return build(visit)
+def _for_anyone(name: str, build: Callable[[RequestContext], Page]) -> None:
+    async def show(ctx: RequestContext) -> Page:
+        return build(ctx)
 
     _serve(name, show)
 
 
 def _for_the_owner(name: str, build: account_pages.AccountPage) -> None:
-    _serve(name, lambda visit: account_pages.show(visit, name, build))
+    _serve(name, lambda ctx: account_pages.show(ctx, name, build))
 
 
 _for_anyone("sign-in", public_pages.sign_in)
@@ -71,15 +72,15 @@ _for_the_owner("account", account_pages.account)
 
 @router.api_route("/", methods=_READ)  # it comes here only on the dashboard's own host
 @router.api_route("/dashboard/", methods=_READ)
-async def home(visit: ThisVisit) -> Response:
-    return RedirectResponse(visit.config.site.page(""))
+async def home(ctx: Context) -> Response:
+    return RedirectResponse(ctx.config.site.page(""))
 
 
 @router.api_route("/dashboard/assets/{version}/{name}", methods=_READ)
-async def asset(visit: ThisVisit, version: str, name: str) -> Response:
-    pages = _pages(visit)
+async def asset(ctx: Context, version: str, name: str) -> Response:
+    pages = _pages(ctx)
     if name not in pages.assets:
-        raise Problem("not_found")
+        raise Problem(ErrorCode.NOT_FOUND)
     # While two releases run side by side, one must not be kept under the other's version.
     keep = "public, max-age=31536000, immutable" if version == pages.version else "no-store"
     media_type = ASSET_TYPES[PurePath(name).suffix]
@@ -87,10 +88,10 @@ async def asset(visit: ThisVisit, version: str, name: str) -> Response:
 
 
 @router.post("/dashboard/subscribe")
-async def subscribe(visit: ThisVisit, owner: SignedIn, body: TierChangeBody) -> Portal:
+async def subscribe(ctx: Context, owner: SignedIn, body: TierChangeBody) -> Portal:
     """Checkout for an owner with no card on file. POST /auth/checkout would want a key."""
-    visit.config.require_tier(body.tier, visit.config.checkout_tiers)
-    await visit.limit_client("checkout_client", visit.config.limits.checkout_per_client)
-    email = (await visit.ask(Identify(credential=owner))).account.email
-    opened = await visit.change(OpenCheckout(credential=owner, email=email, tier=body.tier))
-    return Portal(url=visit.open(opened.sealed_url))
+    ctx.config.require_tier(body.tier, ctx.config.checkout_tiers)
+    await ctx.limit_client("checkout_client", ctx.config.limits.checkout_per_client)
+    email = (await ctx.query(Identify(credential=owner))).account.email
+    opened = await ctx.command(OpenCheckout(credential=owner, email=email, tier=body.tier))
+    return Portal(url=ctx.unseal(opened.sealed_url))

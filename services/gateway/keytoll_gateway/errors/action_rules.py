@@ -6,6 +6,7 @@ from enum import Enum, auto
 from keytoll_catalog.plans import Tier
 from keytoll_chassis.config import Config
 from keytoll_contracts.access import PlanChanges, Status
+from keytoll_contracts.errors import ErrorCode
 
 
 @dataclass(frozen=True)
@@ -45,9 +46,13 @@ class Step(Enum):
     CONTACT_THE_SELLER = auto()
 
 
-def tiers_to_offer(code: str, context: ActionContext, config: Config) -> list[str]:
+def tiers_to_offer(code: ErrorCode, context: ActionContext, config: Config) -> list[str]:
     """After a limit, those that would lift it at once. A downgrade waits for the period's end."""
-    if code not in ("tier_limit_exceeded", "quota_exceeded", "spend_cap_reached"):
+    if code not in (
+        ErrorCode.TIER_LIMIT_EXCEEDED,
+        ErrorCode.QUOTA_EXCEEDED,
+        ErrorCode.SPEND_CAP_REACHED,
+    ):
         return config.self_serve_tiers
     present = context.tier or ""
     return [
@@ -59,25 +64,25 @@ def tiers_to_offer(code: str, context: ActionContext, config: Config) -> list[st
     ]
 
 
-def _lifts(tier: Tier, code: str, context: ActionContext) -> bool:
-    if code == "tier_limit_exceeded":
+def _lifts(tier: Tier, code: ErrorCode, context: ActionContext) -> bool:
+    if code == ErrorCode.TIER_LIMIT_EXCEEDED:
         return tier.daily_calls is None or tier.daily_calls > (context.daily_calls or 0)
-    if code == "quota_exceeded" and tier.overage:
+    if code == ErrorCode.QUOTA_EXCEEDED and tier.overage:
         return True
     return tier.monthly_calls is None or tier.monthly_calls > (context.monthly_calls or 0)
 
 
-def steps_after(code: str, context: ActionContext, config: Config) -> list[Step]:
+def steps_after(code: ErrorCode, context: ActionContext, config: Config) -> list[Step]:
     """The best comes first."""
     checkout = [Step.CHECKOUT_BY_MAIL] if config.checkout_tiers else []
     ways_in = [*checkout, Step.SIGN_UP] if config.signup else checkout
-    if code == "authentication_required":
+    if code == ErrorCode.AUTHENTICATION_REQUIRED:
         return [*ways_in, Step.RECOVER, Step.SIGN_IN]
-    if code == "signup_refused":
+    if code == ErrorCode.SIGNUP_REFUSED:
         return [*checkout, Step.SIGN_IN]
-    if code == "gone" or (context.signing_up and code == "card_declined"):
+    if code == ErrorCode.GONE or (context.signing_up and code == ErrorCode.CARD_DECLINED):
         return ways_in
-    if context.signing_up and code in ("validation_error", "forbidden"):
+    if context.signing_up and code in (ErrorCode.VALIDATION_ERROR, ErrorCode.FORBIDDEN):
         return checkout
     steps = _for_an_account(code, context, config)
     if context.restricted and steps and Step.CONTACT_THE_SELLER not in steps:
@@ -85,29 +90,29 @@ def steps_after(code: str, context: ActionContext, config: Config) -> list[Step]
     return steps
 
 
-def _for_an_account(code: str, context: ActionContext, config: Config) -> list[Step]:
+def _for_an_account(code: ErrorCode, context: ActionContext, config: Config) -> list[Step]:
     if context.status == "suspended":
         return _while_suspended(code, context)
     match code:
-        case "too_many_keys":
+        case ErrorCode.TOO_MANY_KEYS:
             return [Step.LIST_KEYS]
-        case "tier_limit_exceeded" | "quota_exceeded":
+        case ErrorCode.TIER_LIMIT_EXCEEDED | ErrorCode.QUOTA_EXCEEDED:
             return _upgrades(code, context, config) or [Step.CONTACT_THE_SELLER]
-        case "spend_cap_reached":
+        case ErrorCode.SPEND_CAP_REACHED:
             return [Step.RAISE_SPEND_CAP, *_upgrades(code, context, config)]
-        case "subscription_inactive":
+        case ErrorCode.SUBSCRIPTION_INACTIVE:
             return _ways_back(context, config)
-        case "card_declined" if _can_check_out(context, config):
+        case ErrorCode.CARD_DECLINED if _can_check_out(context, config):
             return [Step.CHECKOUT, Step.CHANGE_CARD_IN_PORTAL]
-        case "card_declined":
+        case ErrorCode.CARD_DECLINED:
             return [Step.CHANGE_CARD_IN_PORTAL]
-        case "forbidden" if context.subscribed and context.plan_changes == "none":
+        case ErrorCode.FORBIDDEN if context.subscribed and context.plan_changes == "none":
             return [Step.CONTACT_THE_SELLER]
     return []
 
 
-def _while_suspended(code: str, context: ActionContext) -> list[Step]:
-    if code != "forbidden":
+def _while_suspended(code: ErrorCode, context: ActionContext) -> list[Step]:
+    if code != ErrorCode.FORBIDDEN:
         return []
     if context.by_session and context.subscribed:
         return [Step.CONTACT_THE_SELLER, Step.CANCEL_IN_PORTAL]
@@ -118,7 +123,7 @@ def _can_check_out(context: ActionContext, config: Config) -> bool:
     return context.status is not None and not context.subscribed and bool(config.checkout_tiers)
 
 
-def _upgrades(code: str, context: ActionContext, config: Config) -> list[Step]:
+def _upgrades(code: ErrorCode, context: ActionContext, config: Config) -> list[Step]:
     better = tiers_to_offer(code, context, config)
     if not context.subscribed:
         if any(name in config.checkout_tiers for name in better):

@@ -6,6 +6,7 @@ from typing import Any
 from urllib.parse import quote
 
 from keytoll_chassis.config import Config
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.action_rules import ActionContext, Step, tiers_to_offer
 
 Action = dict[str, Any]
@@ -105,7 +106,7 @@ _FIELDS = {
 
 
 def describe(
-    code: str, steps: Sequence[Step], context: ActionContext, config: Config
+    code: ErrorCode, steps: Sequence[Step], context: ActionContext, config: Config
 ) -> list[Action]:
     actions, tiers = [], tiers_to_offer(code, context, config)
     for step in steps:

@@ -15,6 +15,7 @@ from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.access import Grants, Usage
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.clients import Clients
 from keytoll_gateway.errors.problems import Problem, Problems, RawHeaders
 from keytoll_gateway.gate import metrics
@@ -27,9 +28,9 @@ from keytoll_gateway.gate.http.header_bytes import as_pairs
 from keytoll_gateway.gate.proxy.forwarder import Forwarder
 from keytoll_gateway.gate.proxy.reverse_proxy import ReverseProxy
 from keytoll_gateway.gate.state import grant_cache, verdicts
-from keytoll_gateway.gate.state.counters import Ledger
-from keytoll_gateway.gate.state.failover_replay import CHECK_SECONDS, RecentGrants
-from keytoll_gateway.gate.state.grant_loader import Lookups
+from keytoll_gateway.gate.state.counters import UsageCounters
+from keytoll_gateway.gate.state.failover_replay import CHECK_SECONDS, FailoverReplay
+from keytoll_gateway.gate.state.grant_loader import GrantLoader
 from keytoll_gateway.gate.state.reports import Reports
 from keytoll_gateway.gate.state.scripts import Scripts
 
@@ -47,7 +48,7 @@ class Holder:
 @dataclass(frozen=True)
 class Counted:
     headers: RawHeaders
-    give_back: Callable[[], Awaitable[None]]
+    refund: Callable[[], Awaitable[None]]
 
 
 class Gate:
@@ -63,11 +64,13 @@ class Gate:
         clients: Clients,
     ) -> None:
         self._scripts = Scripts(redis)
-        self._ledger = Ledger(self._scripts, config.gate.refresh_seconds, config.plans_digest)
-        self._lookups = Lookups(self._scripts, bus, config.gate)
+        self._counters = UsageCounters(
+            self._scripts, config.gate.refresh_seconds, config.plans_digest
+        )
+        self._loader = GrantLoader(self._scripts, bus, config.gate)
         self._reports = Reports(self._scripts, bus, config.gate.reported_accounts_per_second)
-        self._recent = RecentGrants(redis, self._scripts, bus)
-        self._admission = Admission(settings.peppers, self._ledger, self._lookups)
+        self._failover_replay = FailoverReplay(redis, self._scripts, bus)
+        self._admission = Admission(settings.peppers, self._counters, self._loader)
         self._forwarder = (
             Forwarder(config, config.upstream, settings.upstream_secret, clients)
             if config.upstream
@@ -76,18 +79,18 @@ class Gate:
         routes = Routes(config.routes)
         self.check = Check(routes, self._admission, problems, clients)
         self.proxy = ReverseProxy(
-            routes, self._admission, self._ledger, self._forwarder, problems, clients
+            routes, self._admission, self._counters, self._forwarder, problems, clients
         ).answer
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         async with jobs.running(
             jobs.every(1, self._reports.routine, "report usage"),
-            jobs.every(0.25, self._lookups.refresh, "refresh grants"),
-            jobs.every(CHECK_SECONDS, self._recent.watch, "restore revocations"),
-            jobs.every(CHECK_SECONDS, self._recent.read_again, "restore changes"),
+            jobs.every(0.25, self._loader.refresh, "refresh grants"),
+            jobs.every(CHECK_SECONDS, self._failover_replay.watch, "restore revocations"),
+            jobs.every(CHECK_SECONDS, self._failover_replay.read_again, "restore changes"),
             jobs.every(1, metrics.flush, "flush metrics"),
-            *([self._forwarder.pool.patrol()] if self._forwarder else []),
+            *([self._forwarder.pool.reap_timeouts()] if self._forwarder else []),
         ):
             yield
         await metrics.flush()
@@ -98,8 +101,8 @@ class Gate:
 
     async def apply(self, grants: Grants) -> None:
         """Once this returns, every gateway process obeys them."""
-        self._recent.remember(grants)
-        self._lookups.fill_accounts_soon(await grant_cache.write(self._scripts, grants))
+        self._failover_replay.remember(grants)
+        self._loader.fill_accounts_soon(await grant_cache.write(self._scripts, grants))
 
     async def report_usage(self) -> None:
         """Returns when the broker has confirmed all that was counted before."""
@@ -117,17 +120,17 @@ class Gate:
         verdict = await self._admission.decide(key, "profile", Route(), lambda: client)
         if verdict.outcome in (b"unknown", b"dead", b"uncounted"):
             return None
-        terms = verdicts.daily_terms(verdict)
+        terms = verdicts.daily_plan(verdict)
         if verdict.outcome != b"admitted":
             raise refusal(verdict, terms=terms)
-        give_back = partial(self._ledger.give_back, verdicts.receipt(verdict, terms, 1))
-        return Counted(as_pairs(limit_lines(verdict, terms)), give_back)
+        refund = partial(self._counters.refund, verdicts.receipt(verdict, terms, 1))
+        return Counted(as_pairs(limit_lines(verdict, terms)), refund)
 
     async def usage(self, account_id: str) -> Usage:
         """Exact to the last call."""
-        if usage := await self._ledger.usage(account_id):
+        if usage := await self._counters.usage(account_id):
             return usage
-        await self._lookups.fill_accounts([account_id])
-        if usage := await self._ledger.usage(account_id):
+        await self._loader.fill_accounts([account_id])
+        if usage := await self._counters.usage(account_id):
             return usage
-        raise Problem("not_found", "There is no such account.")
+        raise Problem(ErrorCode.NOT_FOUND, "There is no such account.")

@@ -16,10 +16,11 @@ from keytoll_contracts.accounts import (
     ReadAudit,
     ReadUsageHistory,
 )
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.subscription import Interval
 from keytoll_gateway.routes.errors import AUTHENTICATED, errors
 from keytoll_gateway.web import request_context
-from keytoll_gateway.web.request_context import Caller, ThisVisit, Visit
+from keytoll_gateway.web.request_context import Caller, Context, RequestContext
 
 router = APIRouter(tags=["Account"], dependencies=request_context.KEY_OR_SESSION)
 
@@ -89,21 +90,21 @@ class Me(BaseModel):
     subscription: SubscriptionBody | None
 
 
-@router.get("/auth/me", responses=errors(*AUTHENTICATED, "tier_limit_exceeded"))
-async def read_me(visit: ThisVisit) -> Me:
+@router.get("/auth/me", responses=errors(*AUTHENTICATED, ErrorCode.TIER_LIMIT_EXCEEDED))
+async def read_me(ctx: Context) -> Me:
     """The caller's account. With an active account's key, it counts against `daily_calls`."""
-    gate = visit.gateway.gate
-    counted = await gate.count_profile_call(visit.key, visit.client) if visit.key else None
+    gate = ctx.gateway.gate
+    counted = await gate.count_profile_call(ctx.key, ctx.client) if ctx.key else None
     try:
-        caller = await (visit.by_key(limited=False) if counted else visit.by_key_or_session())
-        account = (await visit.ask(Identify(credential=caller))).account
+        caller = await (ctx.by_key(limited=False) if counted else ctx.by_key_or_session())
+        account = (await ctx.query(Identify(credential=caller))).account
         usage = await gate.usage(account.grant.account_id)
     except Exception:
         if counted:
-            await counted.give_back()
+            await counted.refund()
         raise
     if counted:
-        visit.response.raw_headers.extend(counted.headers)
+        ctx.response.raw_headers.extend(counted.headers)
     grant = account.grant
     return Me(
         account_id=grant.account_id,
@@ -136,10 +137,10 @@ class MonthUsage(BaseModel):
 
 
 @router.get("/v1/account/usage", responses=errors(*AUTHENTICATED))
-async def read_usage(visit: ThisVisit, caller: Caller) -> MonthUsage:
+async def read_usage(ctx: Context, caller: Caller) -> MonthUsage:
     """The calendar month's calls, across all the account's keys, to the last call."""
-    identity = await visit.ask(Identify(credential=caller))
-    usage = await visit.gateway.gate.usage(identity.account.grant.account_id)
+    identity = await ctx.query(Identify(credential=caller))
+    usage = await ctx.gateway.gate.usage(identity.account.grant.account_id)
     start = datetime(usage.day.year, usage.day.month, 1, tzinfo=UTC)
     return MonthUsage(
         api_key_prefix=identity.key_prefix,
@@ -162,10 +163,10 @@ class DailyUsage(BaseModel):
     days: list[Day]
 
 
-async def daily_usage(visit: Visit, caller: Credential, length: int = 90) -> list[DayUsage]:
+async def daily_usage(ctx: RequestContext, caller: Credential, length: int = 90) -> list[DayUsage]:
     """The durable totals, with today's brought up to the last call."""
-    history = await visit.ask(ReadUsageHistory(credential=caller, days=length))
-    now = await visit.gateway.gate.usage(history.account_id)
+    history = await ctx.query(ReadUsageHistory(credential=caller, days=length))
+    now = await ctx.gateway.gate.usage(history.account_id)
     earlier = [day for day in history.days if day.day < now.day]
     billed = sum(day.overage_calls for day in earlier if day.day >= now.day.replace(day=1))
     overage = max(0, min(now.day_calls, now.overage_calls - billed))
@@ -173,12 +174,12 @@ async def daily_usage(visit: Visit, caller: Credential, length: int = 90) -> lis
 
 
 @router.get("/v1/account/usage/daily", responses=errors(*AUTHENTICATED))
-async def read_daily_usage(visit: ThisVisit, caller: Caller) -> DailyUsage:
+async def read_daily_usage(ctx: Context, caller: Caller) -> DailyUsage:
     """The last 90 UTC days, oldest first."""
     return DailyUsage(
         days=[
             Day(date=day.day, requests_used=day.calls, requests_overage=day.overage_calls)
-            for day in await daily_usage(visit, caller)
+            for day in await daily_usage(ctx, caller)
         ]
     )
 
@@ -188,10 +189,10 @@ Cursor = Annotated[str | None, Query(max_length=100, description="The last page'
 
 @router.get("/v1/account/audit", responses=errors(*AUTHENTICATED))
 async def read_audit(
-    visit: ThisVisit,
+    ctx: Context,
     caller: Caller,
     limit: Annotated[int, Query(ge=1, le=200)] = 50,
     after: Cursor = None,
 ) -> AuditPage:
     """Who did what to keys, plan and sign-in, newest first."""
-    return await visit.ask(ReadAudit(credential=caller, limit=limit, after=after))
+    return await ctx.query(ReadAudit(credential=caller, limit=limit, after=after))

@@ -12,12 +12,13 @@ from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import Identify, SetSpendCap
 from keytoll_contracts.billing import ChangeTier, OpenPortal
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.action_rules import ActionContext
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.errors import CHANGE, errors
 from keytoll_gateway.routes.fields import Body, TierName
 from keytoll_gateway.web import request_context
-from keytoll_gateway.web.request_context import Caller, ThisVisit, Visit
+from keytoll_gateway.web.request_context import Caller, Context, RequestContext
 
 router = APIRouter(
     tags=["Billing"], dependencies=[*request_context.KEY_OR_SESSION, *request_context.IDEMPOTENT]
@@ -36,11 +37,11 @@ class Portal(BaseModel):
 
 @router.post("/auth/billing-portal", name="open_billing_portal", responses=errors(*CHANGE))
 @router.post("/v1/account/portal", responses=errors(*CHANGE))
-async def open_portal(visit: ThisVisit, caller: Caller, body: PortalBody | None = None) -> Portal:
+async def open_portal(ctx: Context, caller: Caller, body: PortalBody | None = None) -> Portal:
     """A link to Stripe's billing portal, for the plan, the card and the invoices."""
-    back = str(body.return_url) if body and body.return_url else visit.config.site.page("/billing")
-    link = await visit.change(OpenPortal(credential=caller, return_url=back))
-    return Portal(url=visit.open(link.sealed_url))
+    back = str(body.return_url) if body and body.return_url else ctx.config.site.page("/billing")
+    link = await ctx.command(OpenPortal(credential=caller, return_url=back))
+    return Portal(url=ctx.unseal(link.sealed_url))
 
 
 class TierChangeBody(Body):
@@ -62,19 +63,23 @@ _MESSAGES = {
 }
 
 
-@router.post("/v1/account/tier", responses=errors(*CHANGE, "card_declined"))
-async def change_tier(visit: ThisVisit, caller: Caller, body: TierChangeBody) -> TierChanged:
+@router.post("/v1/account/tier", responses=errors(*CHANGE, ErrorCode.CARD_DECLINED))
+async def change_tier(ctx: Context, caller: Caller, body: TierChangeBody) -> TierChanged:
     """Change the plan, or restart a cancelled one, on the card on file.
 
     An upgrade is charged and takes effect now. A downgrade waits for the period's end.
     """
     try:
-        change = await visit.change(ChangeTier(credential=caller, tier=body.tier))
+        change = await ctx.command(ChangeTier(credential=caller, tier=body.tier))
     except Problem as problem:
-        if problem.code in ("card_declined", "subscription_inactive", "forbidden"):
-            problem.context = await _action_context(visit, caller)
+        if problem.code in (
+            ErrorCode.CARD_DECLINED,
+            ErrorCode.SUBSCRIPTION_INACTIVE,
+            ErrorCode.FORBIDDEN,
+        ):
+            problem.context = await _action_context(ctx, caller)
         raise
-    title = visit.config.title(change.tier)
+    title = ctx.config.title(change.tier)
     return TierChanged(
         tier=change.tier,
         status=change.outcome,
@@ -83,9 +88,9 @@ async def change_tier(visit: ThisVisit, caller: Caller, body: TierChangeBody) ->
     )
 
 
-async def _action_context(visit: Visit, caller: Credential) -> ActionContext | None:
+async def _action_context(ctx: RequestContext, caller: Credential) -> ActionContext | None:
     try:
-        grant = (await visit.ask(Identify(credential=caller))).account.grant
+        grant = (await ctx.query(Identify(credential=caller))).account.grant
     except (Problem, Refused):
         return None  # the first refusal is still the answer, with only the actions that always work
     return ActionContext(
@@ -107,11 +112,9 @@ class SpendCap(BaseModel):
 
 
 @router.put("/v1/account/spend-cap", responses=errors(*CHANGE))
-async def set_spend_cap(
-    visit: ThisVisit, caller: Caller, body: SpendCapBody | None = None
-) -> SpendCap:
+async def set_spend_cap(ctx: Context, caller: Caller, body: SpendCapBody | None = None) -> SpendCap:
     """Set the most overage in a month. Calls stop at the gate before it is passed."""
     # Only the body `null` gives None. An absent one is read as {}, which lacks its amount.
     micros = None if body is None or body.amount is None else to_micros(body.amount)
-    await visit.change(SetSpendCap(credential=caller, micros=micros))
+    await ctx.command(SetSpendCap(credential=caller, micros=micros))
     return SpendCap(amount=None if micros is None else format_micros(micros))

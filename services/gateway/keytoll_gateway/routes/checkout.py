@@ -11,13 +11,14 @@ from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import Identify
 from keytoll_contracts.billing import EmailCheckout, OpenCheckout, PollCheckout
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import LimitsBody, limits_body
 from keytoll_gateway.routes.errors import CHANGE, errors
 from keytoll_gateway.routes.fields import Body, Email, Label, TierName
 from keytoll_gateway.web import request_context
 from keytoll_gateway.web.padding import padded
-from keytoll_gateway.web.request_context import ThisVisit, Visit
+from keytoll_gateway.web.request_context import Context, RequestContext
 from keytoll_gateway.web.throttle import Limit
 
 router = APIRouter(prefix="/auth", tags=["Checkout"])
@@ -56,9 +57,9 @@ def offered_tiers(config: Config) -> list[TierBody]:
 
 
 @router.get("/tiers", responses=errors())
-async def list_tiers(visit: ThisVisit) -> Tiers:
+async def list_tiers(ctx: Context) -> Tiers:
     """The self-serve tiers, with prices, limits and entitlements."""
-    return Tiers(tiers=offered_tiers(visit.config))
+    return Tiers(tiers=offered_tiers(ctx.config))
 
 
 class CheckoutBody(Body):
@@ -84,58 +85,58 @@ class CheckoutLink(BaseModel):
 @router.post(
     "/checkout",
     dependencies=[*request_context.KEY, *request_context.IDEMPOTENT],
-    responses=errors(*CHANGE, "email_delivery_failed"),
+    responses=errors(*CHANGE, ErrorCode.EMAIL_DELIVERY_FAILED),
     openapi_extra={"security": [{}]},
 )
-async def start_checkout(visit: ThisVisit, body: CheckoutBody) -> EmailSent | CheckoutLink:
+async def start_checkout(ctx: Context, body: CheckoutBody) -> EmailSent | CheckoutLink:
     """Subscribe. With no key, the link goes by mail, and the answer is alike for any address.
 
     With a key of the address's own account, the link is in the answer.
     """
-    config, limits = visit.config, visit.config.limits
-    credential = await _own_key(visit, body.email) if visit.key else None
+    config, limits = ctx.config, ctx.config.limits
+    credential = await _own_key(ctx, body.email) if ctx.key else None
     config.require_tier(body.tier, config.checkout_tiers)
     # One figure for both limits, or a 429 would tell that others have asked for this address.
     wait = max(limits.window_seconds, limits.checkout_lock_seconds)
-    await visit.limit_client("checkout_client", limits.checkout_per_client, wait)
+    await ctx.limit_client("checkout_client", limits.checkout_per_client, wait)
     if credential is None:
-        return await _by_mail(visit, body, wait)
-    opened = await visit.change(
+        return await _by_mail(ctx, body, wait)
+    opened = await ctx.command(
         OpenCheckout(credential=credential, email=body.email, tier=body.tier)
     )
     return CheckoutLink(
-        checkout_url=visit.open(opened.sealed_url),
+        checkout_url=ctx.unseal(opened.sealed_url),
         session_id=opened.session_id,
         poll_url=_poll_url(config, opened.session_id),
         flow=opened.flow,
     )
 
 
-async def _own_key(visit: Visit, email: str) -> Credential:
+async def _own_key(ctx: RequestContext, email: str) -> Credential:
     """Comes before every other check, so that another's address gets just what a bad key gets."""
-    await visit.limit_anonymous()
-    credential = await visit.by_key(limited=False)
-    await visit.ask(Identify(credential=credential, email=email))
+    await ctx.limit_anonymous()
+    credential = await ctx.by_key(limited=False)
+    await ctx.query(Identify(credential=credential, email=email))
     return credential
 
 
-async def _by_mail(visit: Visit, body: CheckoutBody, wait: float) -> EmailSent:
-    limits = visit.config.limits
+async def _by_mail(ctx: RequestContext, body: CheckoutBody, wait: float) -> EmailSent:
+    limits = ctx.config.limits
     most, lock = limits.checkout_per_address, limits.checkout_lock_seconds
     limit = Limit("checkout_address", most, limits.window_seconds, lock, wait)
-    attempt = await visit.gateway.throttle.count(limit, body.email)
-    async with padded(visit.config.checkout.min_seconds):
+    attempt = await ctx.gateway.throttle.count(limit, body.email)
+    async with padded(ctx.config.checkout.min_seconds):
         try:
-            sent = await visit.ask(
+            sent = await ctx.query(
                 EmailCheckout(email=body.email, tier=body.tier, name=body.name or None)
             )
         except (Problem, Refused):
-            await attempt.take_back()
+            await attempt.refund()
             raise
     return EmailSent(
         status="email_sent",
         session_id=sent.session_id,
-        poll_url=_poll_url(visit.config, sent.session_id),
+        poll_url=_poll_url(ctx.config, sent.session_id),
         # The true moment would show through the padding.
         sent_at=clock.now().isoformat(timespec="milliseconds").replace("+00:00", "Z"),
     )
@@ -153,17 +154,17 @@ class CheckoutStatus(BaseModel):
 @router.get(
     "/checkout/{session_id}/status",
     response_model_exclude_none=True,
-    responses=errors("not_found", "rate_limited"),
+    responses=errors(ErrorCode.NOT_FOUND, ErrorCode.RATE_LIMITED),
 )
-async def poll_checkout(visit: ThisVisit, session_id: str) -> CheckoutStatus:
+async def poll_checkout(ctx: Context, session_id: str) -> CheckoutStatus:
     """`completed` once this checkout is paid and its account can sign in."""
-    await visit.limit_anonymous()
-    status = (await visit.ask(PollCheckout(session_id=session_id))).status
-    dashboard_url = visit.config.site.dashboard if status == "completed" else None
+    await ctx.limit_anonymous()
+    status = (await ctx.query(PollCheckout(session_id=session_id))).status
+    dashboard_url = ctx.config.site.dashboard if status == "completed" else None
     return CheckoutStatus(status=status, dashboard_url=dashboard_url)
 
 
-@router.post("/register", status_code=410, responses=errors("gone"), deprecated=True)
+@router.post("/register", status_code=410, responses=errors(ErrorCode.GONE), deprecated=True)
 async def register() -> None:
     """Always 410. Accounts are made through checkout."""
-    raise Problem("gone")
+    raise Problem(ErrorCode.GONE)

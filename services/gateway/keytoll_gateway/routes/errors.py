@@ -4,17 +4,18 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from keytoll_gateway.errors.problems import KINDS, MEDIA_TYPE
+from keytoll_contracts.errors import ErrorCode
+from keytoll_gateway.errors.problems import MEDIA_TYPE, PROBLEM_TYPES
 
 _EVERYWHERE = (
-    "request_timeout",
-    "payload_too_large",
-    "validation_error",
-    "internal_error",
-    "service_unavailable",
+    ErrorCode.REQUEST_TIMEOUT,
+    ErrorCode.PAYLOAD_TOO_LARGE,
+    ErrorCode.VALIDATION_ERROR,
+    ErrorCode.INTERNAL_ERROR,
+    ErrorCode.SERVICE_UNAVAILABLE,
 )
-AUTHENTICATED = ("authentication_required", "forbidden", "rate_limited")
-IDEMPOTENT = ("request_in_progress", "idempotency_key_reused")
+AUTHENTICATED = (ErrorCode.AUTHENTICATION_REQUIRED, ErrorCode.FORBIDDEN, ErrorCode.RATE_LIMITED)
+IDEMPOTENT = (ErrorCode.REQUEST_IN_PROGRESS, ErrorCode.IDEMPOTENCY_KEY_REUSED)
 CHANGE = (*AUTHENTICATED, *IDEMPOTENT)
 
 
@@ -51,14 +52,15 @@ class ProblemBody(BaseModel):
     message: str
     field: str | None = Field(None, description="What a validation_error is about.")
     usage: dict[str, int | str] | None = Field(None, description="`limit` and `used`.")
+    advice: str | None = Field(None, description="For a person, when only the seller can help.")
     actions: list[Action]
 
 
-def errors(*codes: str) -> dict[int | str, dict[str, Any]]:
+def errors(*codes: ErrorCode) -> dict[int | str, dict[str, Any]]:
     """reference.py adds the examples, as they depend on the configuration."""
     by_status: dict[int, list[str]] = {}
     for code in dict.fromkeys((*codes, *_EVERYWHERE)):
-        by_status.setdefault(KINDS[code].status, []).append(code)
+        by_status.setdefault(PROBLEM_TYPES[code].status, []).append(code)
     schema = {"$ref": "#/components/schemas/ProblemBody"}
     return {
         status: {

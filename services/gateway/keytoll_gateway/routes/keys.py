@@ -7,6 +7,7 @@ from fastapi import APIRouter, Query
 from pydantic import AfterValidator, BaseModel, Field, StringConstraints, field_validator
 
 from keytoll_catalog.routes import SCOPE_PATTERN
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import (
     CreateKey,
     IssuedKey,
@@ -22,7 +23,7 @@ from keytoll_gateway.routes.account import Cursor
 from keytoll_gateway.routes.errors import AUTHENTICATED, CHANGE, errors
 from keytoll_gateway.routes.fields import Body, Id, Label
 from keytoll_gateway.web import request_context
-from keytoll_gateway.web.request_context import Caller, SignedIn, ThisVisit, Visit
+from keytoll_gateway.web.request_context import Caller, Context, RequestContext, SignedIn
 
 router = APIRouter(tags=["Keys"])
 
@@ -61,11 +62,11 @@ class CreatedKey(BaseModel):
     expires_at: datetime | None
 
 
-def created_key(visit: Visit, issued: IssuedKey) -> CreatedKey:
+def created_key(ctx: RequestContext, issued: IssuedKey) -> CreatedKey:
     return CreatedKey(
         **issued.key.model_dump(include={"id", "key_prefix", "name", "scopes", "expires_at"}),
         account_id=issued.account_id,
-        api_key=visit.open(issued.sealed_key),
+        api_key=ctx.unseal(issued.sealed_key),
         tier=issued.key.tier_id,
         message=(
             "API key created. Sign in to your dashboard to see it again."
@@ -79,9 +80,9 @@ def created_key(visit: Visit, issued: IssuedKey) -> CreatedKey:
     "/v1/account/api-keys",
     status_code=201,
     dependencies=_BY_ANYONE,
-    responses=errors(*CHANGE, "too_many_keys"),
+    responses=errors(*CHANGE, ErrorCode.TOO_MANY_KEYS),
 )
-async def create_key(visit: ThisVisit, caller: Caller, body: KeyBody | None = None) -> CreatedKey:
+async def create_key(ctx: Context, caller: Caller, body: KeyBody | None = None) -> CreatedKey:
     """Make another key. One with scopes or an expiry cannot manage the account."""
     body = body or KeyBody()
     request = CreateKey(
@@ -90,7 +91,7 @@ async def create_key(visit: ThisVisit, caller: Caller, body: KeyBody | None = No
         scopes=None if body.scopes is None else list(dict.fromkeys(body.scopes)),
         expires_at=body.expires_at,
     )
-    return created_key(visit, await visit.change(request))
+    return created_key(ctx, await ctx.command(request))
 
 
 @router.get(
@@ -99,7 +100,7 @@ async def create_key(visit: ThisVisit, caller: Caller, body: KeyBody | None = No
     responses=errors(*AUTHENTICATED),
 )
 async def list_keys(
-    visit: ThisVisit,
+    ctx: Context,
     caller: Caller,
     limit: Annotated[
         int | None,
@@ -113,8 +114,8 @@ async def list_keys(
     The first page has every live key, unless there are `limit` or more of them.
     """
     if limit is None:
-        limit = min(max(_USUAL_PAGE, visit.config.keys.max_live + 1), _LARGEST_PAGE)
-    return await visit.ask(ListKeys(credential=caller, limit=limit, after=after, live_only=live))
+        limit = min(max(_USUAL_PAGE, ctx.config.keys.max_live + 1), _LARGEST_PAGE)
+    return await ctx.query(ListKeys(credential=caller, limit=limit, after=after, live_only=live))
 
 
 class RevokedKey(BaseModel):
@@ -123,14 +124,16 @@ class RevokedKey(BaseModel):
 
 
 @router.delete(
-    "/v1/account/api-keys/{key_id}", dependencies=_BY_ANYONE, responses=errors(*CHANGE, "not_found")
+    "/v1/account/api-keys/{key_id}",
+    dependencies=_BY_ANYONE,
+    responses=errors(*CHANGE, ErrorCode.NOT_FOUND),
 )
-async def revoke_key(visit: ThisVisit, caller: Caller, key_id: str) -> RevokedKey:
+async def revoke_key(ctx: Context, caller: Caller, key_id: str) -> RevokedKey:
     """End a key at once. Its record stays.
 
     If a signed-in owner revokes the last unproven key, the signup's saved card is removed too.
     """
-    await visit.change(RevokeKey(credential=caller, key_id=key_id))
+    await ctx.command(RevokeKey(credential=caller, key_id=key_id))
     return RevokedKey(status="revoked", key_id=key_id)
 
 
@@ -147,12 +150,12 @@ class Reviewed(BaseModel):
     dependencies=[*request_context.SESSION, *request_context.IDEMPOTENT],
     responses=errors(*CHANGE),
 )
-async def review_keys(visit: ThisVisit, owner: SignedIn, body: ReviewBody) -> Reviewed:
+async def review_keys(ctx: Context, owner: SignedIn, body: ReviewBody) -> Reviewed:
     """Keep or revoke all the keys that were made before the address was proven.
 
     `revoke` says that the card signup was a stranger's, so the saved card is removed too.
     """
-    await visit.change(ReviewKeys(credential=owner, decision=body.decision))
+    await ctx.command(ReviewKeys(credential=owner, decision=body.decision))
     return Reviewed(status="kept" if body.decision == "keep" else "revoked")
 
 
@@ -164,14 +167,14 @@ class ShownKey(BaseModel):
 @router.get(
     "/auth/me/api-key",
     dependencies=request_context.SESSION,
-    responses=errors(*AUTHENTICATED, "not_found"),
+    responses=errors(*AUTHENTICATED, ErrorCode.NOT_FOUND),
 )
 async def reveal_key(
-    visit: ThisVisit, owner: SignedIn, key_id: Annotated[str | None, Query(max_length=100)] = None
+    ctx: Context, owner: SignedIn, key_id: Annotated[str | None, Query(max_length=100)] = None
 ) -> ShownKey:
     """Show a signed-in owner the newest live viewable key, or the one named."""
-    shown = await visit.ask(RevealKey(credential=owner, key_id=key_id))
-    return ShownKey(api_key=visit.open(shown.sealed_key), key_prefix=shown.key.key_prefix)
+    shown = await ctx.query(RevealKey(credential=owner, key_id=key_id))
+    return ShownKey(api_key=ctx.unseal(shown.sealed_key), key_prefix=shown.key.key_prefix)
 
 
 class RotateBody(Body):
@@ -198,24 +201,22 @@ class RotatedKey(BaseModel):
 @router.post(
     "/auth/rotate-key",
     dependencies=_BY_ANYONE,
-    responses=errors(*CHANGE, "not_found", "too_many_keys"),
+    responses=errors(*CHANGE, ErrorCode.NOT_FOUND, ErrorCode.TOO_MANY_KEYS),
 )
-async def rotate_key(
-    visit: ThisVisit, caller: Caller, body: RotateBody | None = None
-) -> RotatedKey:
+async def rotate_key(ctx: Context, caller: Caller, body: RotateBody | None = None) -> RotatedKey:
     """Replace a key with one of the same name, scopes and expiry."""
     body = body or RotateBody()
-    grace, most = body.grace_seconds or 0, visit.config.keys.max_grace_seconds
+    grace, most = body.grace_seconds or 0, ctx.config.keys.max_grace_seconds
     if grace > most:
         raise Problem(
-            "validation_error", f"grace_seconds: Must be at most {most}.", "grace_seconds"
+            ErrorCode.VALIDATION_ERROR, f"grace_seconds: Must be at most {most}.", "grace_seconds"
         )
-    issued = await visit.change(
+    issued = await ctx.command(
         RotateKey(credential=caller, key_id=body.key_id, grace_seconds=grace)
     )
     until = issued.old_key_until
     return RotatedKey(
-        api_key=visit.open(issued.sealed_key),
+        api_key=ctx.unseal(issued.sealed_key),
         message=(
             f"API key rotated. Old key works until {until:%Y-%m-%dT%H:%M:%SZ}."
             if until

@@ -10,12 +10,13 @@ from fastapi.openapi.utils import get_openapi
 from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.dashboard.protections import page_headers
 from keytoll_gateway.errors.action_rules import ActionContext
-from keytoll_gateway.errors.problems import KINDS, MEDIA_TYPE, Problem
+from keytoll_gateway.errors.problems import MEDIA_TYPE, PROBLEM_TYPES, Problem
 from keytoll_gateway.routes.checkout import offered_tiers
 from keytoll_gateway.routes.errors import ProblemBody
-from keytoll_gateway.web.request_context import ThisVisit, Visit
+from keytoll_gateway.web.request_context import Context, RequestContext
 from keytoll_gateway.wiring import Gateway
 
 router = APIRouter(prefix="/auth", include_in_schema=False)
@@ -30,7 +31,7 @@ _templates = Environment(
 _templates.filters["pretty"] = lambda value: json.dumps(value, indent=2)
 
 
-def _example(gateway: Gateway, code: str, path: str) -> dict[str, Any]:
+def _example(gateway: Gateway, code: ErrorCode, path: str) -> dict[str, Any]:
     context = ActionContext(status="active", subscribed=True)
     if path == "/v1/account/signup":
         context = ActionContext(signing_up=True)
@@ -65,36 +66,36 @@ def _openapi(app: FastAPI) -> dict[str, Any]:
     return document
 
 
-def _render(visit: Visit, template: str, **values: object) -> str:
+def _render(ctx: RequestContext, template: str, **values: object) -> str:
     shared = {
-        "site": visit.config.site,
-        "kinds": KINDS,
-        "asset": visit.request.app.state.pages.asset,
+        "site": ctx.config.site,
+        "kinds": PROBLEM_TYPES,
+        "asset": ctx.request.app.state.pages.asset,
     }
     return _templates.get_template(template).render(**shared, **values)
 
 
 @router.get("/openapi.json")
-async def openapi(visit: ThisVisit) -> JSONResponse:
-    return JSONResponse(_openapi(visit.request.app))
+async def openapi(ctx: Context) -> JSONResponse:
+    return JSONResponse(_openapi(ctx.request.app))
 
 
 @router.get("/docs")
-async def docs(visit: ThisVisit) -> HTMLResponse:
-    page = _render(visit, "docs.html", api=_openapi(visit.request.app))
-    return HTMLResponse(page, headers=page_headers(visit.config.site))
+async def docs(ctx: Context) -> HTMLResponse:
+    page = _render(ctx, "docs.html", api=_openapi(ctx.request.app))
+    return HTMLResponse(page, headers=page_headers(ctx.config.site))
 
 
 @router.get("/docs/style.css")
-async def style(visit: ThisVisit) -> PlainTextResponse:
-    return PlainTextResponse(_render(visit, "style.css"), media_type="text/css")
+async def style(ctx: Context) -> PlainTextResponse:
+    return PlainTextResponse(_render(ctx, "style.css"), media_type="text/css")
 
 
 @router.get("/llms.txt")
-async def guide(visit: ThisVisit) -> PlainTextResponse:
-    config, settings = visit.config, visit.gateway.settings
+async def guide(ctx: Context) -> PlainTextResponse:
+    config, settings = ctx.config, ctx.gateway.settings
     text = _render(
-        visit,
+        ctx,
         "llms.txt",
         tiers=offered_tiers(config),
         signup=config.signup,
@@ -105,10 +106,10 @@ async def guide(visit: ThisVisit) -> PlainTextResponse:
 
 
 @router.get("/errors/{code}")
-async def explain_error(visit: ThisVisit, code: str) -> HTMLResponse:
-    if code not in KINDS:
-        raise Problem("not_found")
-    example = _example(visit.gateway, code, "/v1/example")
-    title = HTTPStatus(KINDS[code].status).phrase
-    page = _render(visit, "error.html", code=code, title=title, example=example)
-    return HTMLResponse(page, headers=page_headers(visit.config.site))
+async def explain_error(ctx: Context, code: str) -> HTMLResponse:
+    if code not in PROBLEM_TYPES:
+        raise Problem(ErrorCode.NOT_FOUND)
+    example = _example(ctx.gateway, ErrorCode(code), "/v1/example")
+    title = HTTPStatus(PROBLEM_TYPES[ErrorCode(code)].status).phrase
+    page = _render(ctx, "error.html", code=code, title=title, example=example)
+    return HTMLResponse(page, headers=page_headers(ctx.config.site))

@@ -9,13 +9,14 @@ from pydantic import BaseModel, Field
 from keytoll_chassis.addresses import canonical_email
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.sealing import token_digest
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.sign_in import NoteRecovery, RequestSignIn, SignIn, SignOut
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.errors import AUTHENTICATED, errors
 from keytoll_gateway.routes.fields import Body, Email
 from keytoll_gateway.web import cookies, request_context
 from keytoll_gateway.web.padding import padded
-from keytoll_gateway.web.request_context import SignedIn, ThisVisit
+from keytoll_gateway.web.request_context import Context, SignedIn
 from keytoll_gateway.web.throttle import Limit
 
 router = APIRouter(prefix="/auth", tags=["Sign-in"])
@@ -30,19 +31,19 @@ class Recovery(BaseModel):
     dashboard_url: str
 
 
-@router.post("/recover", responses=errors("rate_limited"))
-async def recover(visit: ThisVisit, body: RecoverBody) -> Recovery:
+@router.post("/recover", responses=errors(ErrorCode.RATE_LIMITED))
+async def recover(ctx: Context, body: RecoverBody) -> Recovery:
     """Say where a lost key is found. The answer is alike for any text, and no mail is sent."""
-    await visit.limit_client("recover", visit.config.limits.recover_per_client)
+    await ctx.limit_client("recover", ctx.config.limits.recover_per_client)
     try:
         email = canonical_email(body.email)
     except ValueError:
         email = ""
-    async with padded(visit.config.sign_in.min_seconds):
-        await visit.ask(NoteRecovery(email=email, client=visit.client))
+    async with padded(ctx.config.sign_in.min_seconds):
+        await ctx.query(NoteRecovery(email=email, client=ctx.client))
     return Recovery(
         message="Sign in to your dashboard to view or rotate your API key.",
-        dashboard_url=visit.config.site.dashboard,
+        dashboard_url=ctx.config.site.dashboard,
     )
 
 
@@ -54,22 +55,22 @@ class LinkRequested(BaseModel):
     message: str
 
 
-@router.post("/magic-link", status_code=202, responses=errors("rate_limited"))
-async def request_magic_link(visit: ThisVisit, body: MagicLinkBody) -> LinkRequested:
+@router.post("/magic-link", status_code=202, responses=errors(ErrorCode.RATE_LIMITED))
+async def request_magic_link(ctx: Context, body: MagicLinkBody) -> LinkRequested:
     """Mail a sign-in link, good once. The answer is alike for any address."""
-    limits = visit.config.limits
+    limits = ctx.config.limits
     window = limits.window_seconds
-    await visit.limit_client("magic_link_client", limits.magic_link_per_client, window)
+    await ctx.limit_client("magic_link_client", limits.magic_link_per_client, window)
     limit = Limit("magic_link_address", limits.magic_link_per_address, window, told_seconds=window)
-    attempt = await visit.gateway.throttle.count(limit, body.email)
-    async with padded(visit.config.sign_in.min_seconds):
+    attempt = await ctx.gateway.throttle.count(limit, body.email)
+    async with padded(ctx.config.sign_in.min_seconds):
         try:
-            await visit.ask(RequestSignIn(email=body.email))
+            await ctx.query(RequestSignIn(email=body.email))
         except (Problem, Refused):
-            await attempt.take_back()  # or retries during an outage would lock the owner out
+            await attempt.refund()  # or retries during an outage would lock the owner out
             raise
-    if visit.origin() != "other":  # or another site could choose whom this browser signs in as
-        visit.gateway.cookies.set(visit.response, cookies.SIGN_IN, body.email)
+    if ctx.origin() != "other":  # or another site could choose whom this browser signs in as
+        ctx.gateway.cookies.set(ctx.response, cookies.SIGN_IN, body.email)
     return LinkRequested(message="If that address has an account, a sign-in link is on its way.")
 
 
@@ -90,20 +91,20 @@ class SessionStarted(BaseModel):
 
 
 @router.post("/session", responses=errors(*AUTHENTICATED))
-async def sign_in(visit: ThisVisit, body: SessionBody) -> SessionStarted:
+async def sign_in(ctx: Context, body: SessionBody) -> SessionStarted:
     """Spend a link's token for a session cookie."""
-    visit.require_origin("dashboard", "none")
-    jar = visit.gateway.cookies
-    if (email := body.email or jar.read(visit.request, cookies.SIGN_IN)) is None:
-        raise Problem("validation_error", "email: Field required.", "email")
-    await visit.limit_anonymous()
+    ctx.require_origin("dashboard", "none")
+    jar = ctx.gateway.cookies
+    if (email := body.email or jar.read(ctx.request, cookies.SIGN_IN)) is None:
+        raise Problem(ErrorCode.VALIDATION_ERROR, "email: Field required.", "email")
+    await ctx.limit_anonymous()
     digest = token_digest(body.token.strip())
-    session = await visit.ask(SignIn(token_digest=digest, email=email, client=visit.client))
+    session = await ctx.query(SignIn(token_digest=digest, email=email, client=ctx.client))
     jar.set(
-        visit.response, cookies.SESSION, f"{session.account_id} {visit.open(session.sealed_token)}"
+        ctx.response, cookies.SESSION, f"{session.account_id} {ctx.unseal(session.sealed_token)}"
     )
-    if cookies.SIGN_IN in visit.request.cookies:
-        jar.clear(visit.response, cookies.SIGN_IN)
+    if cookies.SIGN_IN in ctx.request.cookies:
+        jar.clear(ctx.response, cookies.SIGN_IN)
     return SessionStarted(
         status="signed_in",
         account_id=session.account_id,
@@ -119,8 +120,8 @@ class SignedOut(BaseModel):
 
 
 @router.delete("/session", dependencies=request_context.SESSION, responses=errors(*AUTHENTICATED))
-async def sign_out(visit: ThisVisit, owner: SignedIn, everywhere: bool = False) -> SignedOut:
+async def sign_out(ctx: Context, owner: SignedIn, everywhere: bool = False) -> SignedOut:
     """End this session, or with `everywhere` all of the account's and its unspent links."""
-    await visit.ask(SignOut(credential=owner, everywhere=everywhere))
-    visit.gateway.cookies.clear(visit.response, cookies.SESSION)
+    await ctx.query(SignOut(credential=owner, everywhere=everywhere))
+    ctx.gateway.cookies.clear(ctx.response, cookies.SESSION)
     return SignedOut(status="signed_out")

@@ -4,19 +4,20 @@ from fastapi import APIRouter, Depends
 from pydantic import BaseModel, Field
 
 from keytoll_contracts.billing import SignUpWithCard, StartCardSetup
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.action_rules import ActionContext
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.errors import IDEMPOTENT, errors
 from keytoll_gateway.routes.fields import Body, Email, Id
 from keytoll_gateway.routes.keys import CreatedKey, created_key
 from keytoll_gateway.web import request_context
-from keytoll_gateway.web.request_context import ThisVisit
+from keytoll_gateway.web.request_context import Context
 
 
-async def _require_signup(visit: ThisVisit) -> None:
-    if visit.config.signup is None:
-        raise Problem("gone")
-    visit.set_action_context(ActionContext(signing_up=True))
+async def _require_signup(ctx: Context) -> None:
+    if ctx.config.signup is None:
+        raise Problem(ErrorCode.GONE)
+    ctx.set_action_context(ActionContext(signing_up=True))
 
 
 router = APIRouter(prefix="/v1/account", tags=["Signup"], dependencies=[Depends(_require_signup)])
@@ -42,7 +43,7 @@ def _require_one_way(body: SignupBody) -> None:
         field, cause = "payment_method_id", "Send it, or setup_intent_id with turnstile_token"
     else:
         return
-    raise Problem("validation_error", f"{field}: {cause}.", field)
+    raise Problem(ErrorCode.VALIDATION_ERROR, f"{field}: {cause}.", field)
 
 
 @router.post(
@@ -50,30 +51,35 @@ def _require_one_way(body: SignupBody) -> None:
     status_code=201,
     dependencies=request_context.IDEMPOTENT,
     responses=errors(
-        "card_declined", "forbidden", "signup_refused", "gone", "rate_limited", *IDEMPOTENT
+        ErrorCode.CARD_DECLINED,
+        ErrorCode.FORBIDDEN,
+        ErrorCode.SIGNUP_REFUSED,
+        ErrorCode.GONE,
+        ErrorCode.RATE_LIMITED,
+        *IDEMPOTENT,
     ),
 )
-async def sign_up(visit: ThisVisit, body: SignupBody) -> CreatedKey:
+async def sign_up(ctx: Context, body: SignupBody) -> CreatedKey:
     """Make an account and its first key, with a card that has not signed up before."""
     _require_one_way(body)
-    attempt = await visit.limit_client("signup", visit.config.limits.signup_per_client)
+    attempt = await ctx.limit_client("signup", ctx.config.limits.signup_per_client)
     token = body.turnstile_token
     request = SignUpWithCard(
         email=body.email,
-        client=visit.client,
+        client=ctx.client,
         payment_method_id=body.payment_method_id,
         setup_intent_id=body.setup_intent_id,
-        sealed_turnstile_token=visit.gateway.sealer.seal(token) if token else None,
+        sealed_turnstile_token=ctx.gateway.sealer.seal(token) if token else None,
     )
     waiting = False
     try:
-        return created_key(visit, await visit.change(request))
+        return created_key(ctx, await ctx.command(request))
     except Problem as problem:
-        waiting = problem.code == "request_in_progress"
+        waiting = problem.code == ErrorCode.REQUEST_IN_PROGRESS
         raise
     finally:
-        if waiting or getattr(visit.request.state, "replayed", False):
-            await attempt.take_back()  # it tried no card
+        if waiting or getattr(ctx.request.state, "replayed", False):
+            await attempt.refund()  # it tried no card
 
 
 class SetupIntentBody(BaseModel):
@@ -82,13 +88,13 @@ class SetupIntentBody(BaseModel):
     publishable_key: str | None
 
 
-@router.post("/setup-intent", responses=errors("gone", "rate_limited"))
-async def start_card_setup(visit: ThisVisit) -> SetupIntentBody:
+@router.post("/setup-intent", responses=errors(ErrorCode.GONE, ErrorCode.RATE_LIMITED))
+async def start_card_setup(ctx: Context) -> SetupIntentBody:
     """Give a browser the SetupIntent to confirm with Stripe.js, before it signs up."""
-    await visit.limit_client("setup_intent", visit.config.limits.setup_intent_per_client)
-    setup = await visit.ask(StartCardSetup())
+    await ctx.limit_client("setup_intent", ctx.config.limits.setup_intent_per_client)
+    setup = await ctx.query(StartCardSetup())
     return SetupIntentBody(
-        client_secret=visit.open(setup.sealed_client_secret),
+        client_secret=ctx.unseal(setup.sealed_client_secret),
         setup_intent_id=setup.setup_intent_id,
-        publishable_key=visit.gateway.settings.stripe_publishable_key,
+        publishable_key=ctx.gateway.settings.stripe_publishable_key,
     )

@@ -9,10 +9,11 @@ from pydantic import ValidationError
 from stripe import SignatureVerificationError, WebhookSignature
 
 from keytoll_contracts.billing import TakeStripeEvent
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.stripe_events import command_for
 from keytoll_gateway.dispatcher import WEBHOOK_PATH
 from keytoll_gateway.errors.problems import Problem
-from keytoll_gateway.web.request_context import ThisVisit
+from keytoll_gateway.web.request_context import Context
 
 router = APIRouter(include_in_schema=False)
 
@@ -35,14 +36,14 @@ def _ids(body: bytes) -> TakeStripeEvent:
     try:
         return command_for(json.loads(body))
     except (ValueError, KeyError, AttributeError, RecursionError, ValidationError):
-        raise Problem("bad_request", "The body is not a Stripe event.") from None
+        raise Problem(ErrorCode.BAD_REQUEST, "The body is not a Stripe event.") from None
 
 
 @router.post(WEBHOOK_PATH)
-async def take_webhook(visit: ThisVisit) -> dict[str, bool]:
-    body, header = await visit.request.body(), visit.request.headers.get("stripe-signature", "")
-    secrets = visit.gateway.settings.require_list("stripe_webhook_secret")
+async def take_webhook(ctx: Context) -> dict[str, bool]:
+    body, header = await ctx.request.body(), ctx.request.headers.get("stripe-signature", "")
+    secrets = ctx.gateway.settings.require_list("stripe_webhook_secret")
     if not any(_is_signed(body, header, secret) for secret in secrets):
-        raise Problem("invalid_signature")
-    await visit.gateway.bus.send(_ids(body))
+        raise Problem(ErrorCode.INVALID_SIGNATURE)
+    await ctx.gateway.bus.send(_ids(body))
     return {"received": True}

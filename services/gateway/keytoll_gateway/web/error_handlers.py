@@ -11,6 +11,7 @@ from starlette.routing import Match
 
 from keytoll_chassis import context
 from keytoll_chassis.errors import Refused, Unavailable
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.dashboard import error_page
 from keytoll_gateway.errors.problems import Problem
 
@@ -23,7 +24,7 @@ EXPECTED = (Problem, Refused, RedisError, RequestValidationError, HTTPException)
 def as_problem(request: Request, error: Exception) -> Problem:
     if isinstance(error, Unavailable | RedisError):
         log.warning("unavailable", error=repr(error))
-        return Problem("service_unavailable")
+        return Problem(ErrorCode.SERVICE_UNAVAILABLE)
     if isinstance(error, Problem):
         return error
     if isinstance(error, Refused):
@@ -31,12 +32,14 @@ def as_problem(request: Request, error: Exception) -> Problem:
     if isinstance(error, RequestValidationError):
         return _invalid(error.errors()[0])
     if not isinstance(error, HTTPException):
-        return Problem("internal_error")
+        return Problem(ErrorCode.INTERNAL_ERROR)
     if error.status_code == 405:
-        return Problem("method_not_allowed", headers=[(b"allow", _allowed(request).encode())])
+        return Problem(
+            ErrorCode.METHOD_NOT_ALLOWED, headers=[(b"allow", _allowed(request).encode())]
+        )
     if error.status_code == 404:
-        return Problem("not_found")
-    return Problem("validation_error", "body: It cannot be read as JSON.", "body")
+        return Problem(ErrorCode.NOT_FOUND)
+    return Problem(ErrorCode.VALIDATION_ERROR, "body: It cannot be read as JSON.", "body")
 
 
 def _allowed(request: Request) -> str:
@@ -54,12 +57,12 @@ def _allowed(request: Request) -> str:
 def _invalid(mistake: dict[str, Any]) -> Problem:
     if mistake["type"] == "json_invalid":
         cause = f"{mistake['ctx']['error']} at character {mistake['loc'][1]}"
-        return Problem("validation_error", f"body: It is not valid JSON. {cause}.", "body")
+        return Problem(ErrorCode.VALIDATION_ERROR, f"body: It is not valid JSON. {cause}.", "body")
     if len(mistake["loc"]) == 1 and mistake["type"] != "value_error":
-        return Problem("validation_error", "body: Send a JSON object.", "body")
+        return Problem(ErrorCode.VALIDATION_ERROR, "body: Send a JSON object.", "body")
     field = ".".join(map(str, mistake["loc"][1:])) or "body"
     cause = mistake["msg"].removeprefix("Value error, ").rstrip(".")
-    return Problem("validation_error", f"{field}: {cause}.", field)
+    return Problem(ErrorCode.VALIDATION_ERROR, f"{field}: {cause}.", field)
 
 
 def answer_with_problems(app: FastAPI) -> None:
@@ -75,6 +78,6 @@ def answer_with_problems(app: FastAPI) -> None:
         response.raw_headers = headers
         return response
 
-    # Starlette raises any other Exception again after this, and Front logs it.
+    # Starlette raises any other Exception again after this, and Dispatcher logs it.
     for kind in (*EXPECTED, Exception):
         app.add_exception_handler(kind, answer)

@@ -5,21 +5,23 @@ The service that makes the change records its outcome, in the same transaction.
 
 import json
 import re
+import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 from redis.asyncio import Redis
-from redis.exceptions import RedisError
+from redis.exceptions import LockNotOwnedError, RedisError
 from starlette.requests import Request
 
 from keytoll_chassis import jobs
 from keytoll_chassis.sealing import Peppers
 from keytoll_contracts.base import Idempotency
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 
 HEADER = "Idempotency-Key"
 UNGUESSABLE_LENGTH = 20
-_LOCK_MS = 3000  # how long a dead process keeps a retry waiting
+_LOCK_SECONDS = 3  # how long a dead process keeps a retry waiting
 
 
 async def identify(
@@ -30,7 +32,9 @@ async def identify(
     if len(key) >= 2 and key[0] == key[-1] == '"':  # the IETF draft quotes it
         key = key[1:-1]
     if not re.fullmatch(r"[ -~]{1,255}", key):
-        raise Problem("validation_error", f"{HEADER}: Use 1 to 255 ASCII characters.", HEADER)
+        raise Problem(
+            ErrorCode.VALIDATION_ERROR, f"{HEADER}: Use 1 to 255 ASCII characters.", HEADER
+        )
     asked = [request.method, request.url.path, request.url.query, await _content(request)]
     unguessable = len(key) >= UNGUESSABLE_LENGTH
     scopes: list[object] = [caller]
@@ -59,21 +63,28 @@ async def _content(request: Request) -> object:
 
 @asynccontextmanager
 async def one_at_a_time(redis: Redis, idempotency: Idempotency) -> AsyncIterator[None]:
-    lock, fingerprint = f"running:{idempotency.ids[-1]}", idempotency.fingerprints[-1].encode()
+    name, fingerprint = f"running:{idempotency.ids[-1]}", idempotency.fingerprints[-1].encode()
     if await redis.get(f"used:{idempotency.ids[-1]}") not in (None, fingerprint):
-        raise Problem("idempotency_key_reused")
-    if running := await redis.set(lock, fingerprint, px=_LOCK_MS, nx=True, get=True):
-        raise Problem("request_in_progress" if running == fingerprint else "idempotency_key_reused")
+        raise Problem(ErrorCode.IDEMPOTENCY_KEY_REUSED)
+    # The token begins with the fingerprint, so that a rival can tell a retry from a reuse.
+    token = fingerprint + b" " + secrets.token_hex(8).encode()
+    lock = redis.lock(name, timeout=_LOCK_SECONDS, blocking=False, thread_local=False)
+    if not await lock.acquire(token=token):
+        holder = await redis.get(name)
+        if holder is None or holder.split()[0] == fingerprint:
+            raise Problem(ErrorCode.REQUEST_IN_PROGRESS)
+        raise Problem(ErrorCode.IDEMPOTENCY_KEY_REUSED)
 
     async def extend() -> None:
-        await redis.pexpire(lock, _LOCK_MS)
+        with suppress(LockNotOwnedError):  # it lapsed during a stall, and a retry now holds it
+            await lock.reacquire()
 
     try:
-        async with jobs.running(jobs.every(_LOCK_MS / 3000, extend, "keep an Idempotency-Key")):
+        async with jobs.running(jobs.every(_LOCK_SECONDS / 3, extend, "keep an Idempotency-Key")):
             yield
     finally:
         with suppress(RedisError):
-            await redis.delete(lock)
+            await lock.release()
 
 
 async def note_used(redis: Redis, idempotency: Idempotency, seconds: float) -> None:

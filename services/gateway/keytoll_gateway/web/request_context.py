@@ -9,7 +9,7 @@ from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging.bus import unwrap
 from keytoll_chassis.sealing import token_digest
 from keytoll_contracts import base
-from keytoll_contracts.access import Credential, Grants
+from keytoll_contracts.access import Credential, ReplyWithGrants
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway import clients
 from keytoll_gateway.errors.action_rules import ActionContext
@@ -22,7 +22,7 @@ from keytoll_gateway.wiring import Gateway
 R = TypeVar("R", bound=base.Model)
 
 
-class Visit:
+class RequestContext:
     def __init__(self, request: Request, response: Response) -> None:
         self.request = request
         self.response = response
@@ -53,7 +53,9 @@ class Visit:
     def require_origin(self, *allowed: Literal["dashboard", "none"]) -> None:
         if self.origin() not in allowed:
             origin = self.config.site.dashboard_origin
-            raise Problem("forbidden", f"A change by session needs the header Origin: {origin}")
+            raise Problem(
+                ErrorCode.FORBIDDEN, f"A change by session needs the header Origin: {origin}"
+            )
 
     async def by_key(self, limited: bool = True) -> Credential:
         """Turns away what Redis knows to be no good. Accounts has the last word."""
@@ -61,7 +63,7 @@ class Visit:
         # A dead key may be retrying the very request that ended it.
         retrying = self.request.method != "GET" and idempotency.HEADER in self.request.headers
         if self.key is None or holder is None or not (holder.live or retrying):
-            raise Problem("authentication_required")
+            raise Problem(ErrorCode.AUTHENTICATION_REQUIRED)
         if not holder.live:
             await self.limit_anonymous()
         elif limited:
@@ -72,7 +74,7 @@ class Visit:
 
     async def by_session(self) -> Credential:
         if (cookie := self.gateway.cookies.read(self.request, cookies.SESSION)) is None:
-            raise Problem("authentication_required")
+            raise Problem(ErrorCode.AUTHENTICATION_REQUIRED)
         if self.request.method == "DELETE" and self.request.url.path == "/auth/session":
             self.require_origin("dashboard", "none")
         elif self.request.method not in ("GET", "HEAD"):
@@ -86,10 +88,10 @@ class Visit:
     async def by_key_or_session(self) -> Credential:
         return await (self.by_key() if self.key else self.by_session())
 
-    async def ask(self, request: base.Request[R]) -> R:
+    async def query(self, request: base.Request[R]) -> R:
         return await self._unwrap(request, await self.gateway.bus.exchange(request))
 
-    async def change(self, request: base.Request[R]) -> R:
+    async def command(self, request: base.Request[R]) -> R:
         """Asks under the caller's Idempotency-Key. The gate knows the result before the caller."""
         gateway = self.gateway
         caller = self._caller or clients.bucket(self.client)
@@ -106,8 +108,11 @@ class Visit:
                     await idempotency.note_used(gateway.redis, known_as, seconds)
         self.request.state.replayed = reply.replayed
         result = await self._unwrap(request, reply)
-        if isinstance(grants := getattr(result, "grants", None), Grants):
-            await (apply_aged(gateway, grants) if reply.replayed else gateway.gate.apply(grants))
+        if isinstance(result, ReplyWithGrants):
+            if reply.replayed:
+                await apply_aged(gateway, result.grants)
+            else:
+                await gateway.gate.apply(result.grants)
         return result
 
     async def _unwrap(self, request: base.Request[R], reply: base.Reply) -> R:
@@ -115,27 +120,27 @@ class Visit:
             return unwrap(request, reply)
         except Refused as refused:
             if self._attempt and refused.code == ErrorCode.AUTHENTICATION_REQUIRED:
-                await self._attempt.take_back()  # a dead credential gets 401, never 429
+                await self._attempt.refund()  # a dead credential gets 401, never 429
             problem = Problem.of(refused.refusal)
             if refused.refusal.sealed_url:
-                problem.pay_url = self.open(refused.refusal.sealed_url)
+                problem.pay_url = self.unseal(refused.refusal.sealed_url)
             raise problem from None
 
     def set_action_context(self, context: ActionContext) -> None:
         """For any error of this request that has no context of its own."""
         self.request.state.action_context = context
 
-    def open(self, sealed: str) -> str:
+    def unseal(self, sealed: str) -> str:
         return self.gateway.sealer.open(sealed)
 
 
-async def _visit(request: Request, response: Response) -> Visit:
-    return Visit(request, response)  # FastAPI would call a class on a thread
+async def _request_context(request: Request, response: Response) -> RequestContext:
+    return RequestContext(request, response)  # FastAPI would call a class on a thread
 
 
-ThisVisit = Annotated[Visit, Depends(_visit)]
+Context = Annotated[RequestContext, Depends(_request_context)]
 
-# These read nothing that Visit does not. They put the schemes into the OpenAPI document.
+# These read nothing that RequestContext does not. They put the schemes into the OpenAPI document.
 _KEY_SCHEMES = [
     Security(APIKeyHeader(name="X-API-Key", scheme_name="ApiKey", auto_error=False)),
     Security(HTTPBearer(scheme_name="Bearer", auto_error=False)),
@@ -164,13 +169,13 @@ KEY_OR_SESSION = [*_KEY_SCHEMES, _SESSION_SCHEME]
 IDEMPOTENT = [Depends(_takes_idempotency_key)]
 
 
-async def _caller(visit: ThisVisit) -> Credential:
-    visit.set_action_context(ActionContext(by_session=not visit.key))
-    return await visit.by_key_or_session()
+async def _caller(ctx: Context) -> Credential:
+    ctx.set_action_context(ActionContext(by_session=not ctx.key))
+    return await ctx.by_key_or_session()
 
 
-async def _owner(visit: ThisVisit) -> Credential:
-    return await visit.by_session()
+async def _owner(ctx: Context) -> Credential:
+    return await ctx.by_session()
 
 
 Caller = Annotated[Credential, Depends(_caller)]

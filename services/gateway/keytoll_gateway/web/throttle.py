@@ -9,6 +9,7 @@ from redis.asyncio import Redis
 from redis.exceptions import RedisError
 
 from keytoll_chassis.sealing import Peppers
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 
 # Returns 0 once the attempt is counted, or else the milliseconds to wait.
@@ -48,7 +49,7 @@ class Attempt:
     _key: str
     _member: str
 
-    async def take_back(self) -> None:
+    async def refund(self) -> None:
         with suppress(RedisError):
             await self._redis.zrem(self._key, self._member)
 
@@ -66,6 +67,6 @@ class Throttle:
         spans = [math.ceil(limit.seconds * 1000), math.ceil(limit.lock_seconds * 1000)]
         if wait_ms := await self._take([key, f"{key}:lock"], [limit.most, *spans, member]):
             raise Problem(
-                "rate_limited", retry_after=math.ceil(limit.told_seconds or wait_ms / 1000)
+                ErrorCode.RATE_LIMITED, retry_after=math.ceil(limit.told_seconds or wait_ms / 1000)
             )
         return Attempt(self._redis, key, member)

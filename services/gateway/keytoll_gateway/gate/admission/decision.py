@@ -4,25 +4,28 @@ from collections.abc import Callable
 
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.sealing import Peppers
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.admission.refusals import refusal
 from keytoll_gateway.gate.admission.routes import Route
-from keytoll_gateway.gate.state.batcher import Then
-from keytoll_gateway.gate.state.counters import Ledger, Purpose
-from keytoll_gateway.gate.state.grant_loader import Lookups
+from keytoll_gateway.gate.state.batcher import Callback
+from keytoll_gateway.gate.state.counters import Purpose, UsageCounters
+from keytoll_gateway.gate.state.grant_loader import GrantLoader
 from keytoll_gateway.gate.state.verdicts import Verdict
 
 
 class Admission:
-    def __init__(self, peppers: Peppers, ledger: Ledger, lookups: Lookups) -> None:
+    def __init__(self, peppers: Peppers, counters: UsageCounters, loader: GrantLoader) -> None:
         self._peppers = peppers
-        self._ledger = ledger
-        self._lookups = lookups
+        self._counters = counters
+        self._loader = loader
 
-    def ask_then(self, key: bytes, route: Route, then: Then[Verdict]) -> None:
+    def ask_then(self, key: bytes, route: Route, then: Callback[Verdict]) -> None:
         """What Redis alone says of a call. Unless it is `admitted`, give it to `admit`."""
-        self._ledger.decide_then((self._peppers.digest(key), "call", route.cost, route.scope), then)
+        self._counters.decide_then(
+            (self._peppers.digest(key), "call", route.cost, route.scope), then
+        )
 
     async def decide(
         self,
@@ -30,20 +33,20 @@ class Admission:
         purpose: Purpose,
         route: Route,
         client: Callable[[], str],
-        said: Verdict | Unavailable | None = None,
+        decision: Verdict | Unavailable | None = None,
     ) -> Verdict:
         """`client` gives the caller's address, which only a miss needs."""
-        if isinstance(said, Unavailable):
-            raise said
+        if isinstance(decision, Unavailable):
+            raise decision
         asked = (self._peppers.digest(key), purpose, route.cost, route.scope)
-        verdict = said or await self._ledger.decide(asked)
+        verdict = decision or await self._counters.decide(asked)
         if verdict.outcome == b"outdated":
-            await self._lookups.refresh_now(self._peppers.digests(key))
-            verdict = await self._ledger.decide_even_if_outdated(asked)
+            await self._loader.refresh_now(self._peppers.digests(key))
+            verdict = await self._counters.decide_even_if_outdated(asked)
         if verdict.outcome == b"missing":
-            if not await self._lookups.fill(self._peppers.digests(key), client(), verdict.now):
+            if not await self._loader.fill(self._peppers.digests(key), client(), verdict.now):
                 return Verdict(outcome=b"unknown")
-            verdict = await self._ledger.decide_even_if_outdated(asked)
+            verdict = await self._counters.decide_even_if_outdated(asked)
             if verdict.outcome == b"missing":
                 raise Unavailable("Redis lost a grant as soon as it was written.")
         if verdict.stale:
@@ -51,20 +54,20 @@ class Admission:
         return verdict
 
     def refresh_soon(self, key: bytes) -> None:
-        if self._lookups.can_refresh_more:
-            self._lookups.refresh_soon(self._peppers.digests(key))
+        if self._loader.can_refresh_more:
+            self._loader.refresh_soon(self._peppers.digests(key))
 
     async def admit(
         self,
         key: bytes | None,
         route: Route,
         client: Callable[[], str],
-        said: Verdict | Unavailable | None = None,
+        decision: Verdict | Unavailable | None = None,
     ) -> Verdict:
         """Counts a call to the seller's API, or raises the Problem that refuses it."""
         if key is None:
-            raise Problem("authentication_required")
-        verdict = await self.decide(key, "call", route, client, said)
+            raise Problem(ErrorCode.AUTHENTICATION_REQUIRED)
+        verdict = await self.decide(key, "call", route, client, decision)
         if verdict.outcome != b"admitted":
             raise refusal(verdict, route.scope)
         metrics.calls["admitted"] += 1

@@ -1,7 +1,7 @@
 """A verdict as headers: who is calling, and what is left of each limit."""
 
-from keytoll_gateway.gate.http.header_bytes import Lines
-from keytoll_gateway.gate.state.cached_plan import Terms
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes
+from keytoll_gateway.gate.state.cached_plan import CachedPlan
 from keytoll_gateway.gate.state.periods import DAY_SECONDS, month_after
 from keytoll_gateway.gate.state.verdicts import Verdict
 
@@ -12,7 +12,7 @@ _LIMITS = (
 )
 
 
-def identity_lines(verdict: Verdict, terms: Terms) -> Lines:
+def identity_lines(verdict: Verdict, terms: CachedPlan) -> HeaderBytes:
     return b"x-keytoll-account: %b\r\nx-keytoll-key-id: %b\r\nx-keytoll-scopes: %b\r\n%b" % (
         verdict.account_id,
         verdict.key_id,
@@ -21,7 +21,7 @@ def identity_lines(verdict: Verdict, terms: Terms) -> Lines:
     )
 
 
-def limit_lines(verdict: Verdict, terms: Terms) -> Lines:
+def limit_lines(verdict: Verdict, terms: CachedPlan) -> HeaderBytes:
     states = []
     limits = []  # (remaining, -seconds, size), so that the least is the tightest
     if terms.rpm:

@@ -7,47 +7,48 @@ import structlog
 from keytoll_catalog.money import format_micros
 from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Status
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.action_rules import ActionContext
 from keytoll_gateway.errors.problems import Problem, Problems, RawHeaders
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.admission import cors
 from keytoll_gateway.gate.admission.headers import limit_lines, next_month, next_token
 from keytoll_gateway.gate.http.header_bytes import as_pairs
-from keytoll_gateway.gate.state.cached_plan import Terms, read_terms
+from keytoll_gateway.gate.state.cached_plan import CachedPlan, read_plan
 from keytoll_gateway.gate.state.verdicts import EVERY_SCOPE, Verdict
 
 log = structlog.get_logger()
 
-_MOST_PATH_BYTES = 1024  # behind nginx the whole body must fit in a header
+_MAX_PATH_BYTES = 1024  # behind nginx the whole body must fit in a header
 _SUSPENDED = ActionContext(status="suspended")
 
 
-def refusal(verdict: Verdict, scope: str = "", terms: Terms | None = None) -> Problem:
+def refusal(verdict: Verdict, scope: str = "", terms: CachedPlan | None = None) -> Problem:
     code = verdict.outcome.decode()
     if code in ("unknown", "dead"):
-        return Problem("authentication_required")
+        return Problem(ErrorCode.AUTHENTICATION_REQUIRED)
     if code == "suspended":
-        return Problem("forbidden", "This account is suspended.", context=_SUSPENDED)
+        return Problem(ErrorCode.FORBIDDEN, "This account is suspended.", context=_SUSPENDED)
     if code == "missing_scope":
-        return Problem("forbidden", f'This key lacks the scope "{scope}".')
-    terms = terms or read_terms(verdict.terms, verdict.day)
-    problem = Problem(code, context=_context(verdict, terms))
-    if code != "subscription_inactive":
+        return Problem(ErrorCode.FORBIDDEN, f'This key lacks the scope "{scope}".')
+    terms = terms or read_plan(verdict.terms, verdict.day)
+    problem = Problem(ErrorCode(code), context=_context(verdict, terms))
+    if code != ErrorCode.SUBSCRIPTION_INACTIVE:
         problem.headers = as_pairs(limit_lines(verdict, terms))
-    if code == "rate_limited" and terms.rpm:
+    if code == ErrorCode.RATE_LIMITED and terms.rpm:
         problem.retry_after = next_token(verdict, terms.rpm)
-    elif code == "tier_limit_exceeded":
+    elif code == ErrorCode.TIER_LIMIT_EXCEEDED:
         problem.usage = {"limit": terms.daily, "used": verdict.day_calls}
-    elif code == "quota_exceeded":
+    elif code == ErrorCode.QUOTA_EXCEEDED:
         problem.usage = {"limit": terms.monthly, "used": verdict.quota_used}
         problem.retry_after = next_month(verdict)
-    elif code == "spend_cap_reached":
+    elif code == ErrorCode.SPEND_CAP_REACHED:
         cap, spent = format_micros(terms.cap or 0), format_micros(verdict.spent)
         problem.usage = {"limit": cap, "used": spent}
     return problem
 
 
-def _context(verdict: Verdict, terms: Terms) -> ActionContext:
+def _context(verdict: Verdict, terms: CachedPlan) -> ActionContext:
     return ActionContext(
         restricted=verdict.ends_at > 0 or verdict.scopes != EVERY_SCOPE,
         status=cast(Status, terms.status),
@@ -65,11 +66,11 @@ def render(
     if isinstance(error, Problem):
         problem = error
     elif isinstance(error, Refused):
-        problem = Problem("service_unavailable")
+        problem = Problem(ErrorCode.SERVICE_UNAVAILABLE)
     else:
         log.error("the gate failed", request_id=request_id, exc_info=error)
-        problem = Problem("internal_error")
+        problem = Problem(ErrorCode.INTERNAL_ERROR)
     metrics.calls[problem.code] += 1
-    instance = path[:_MOST_PATH_BYTES].decode("latin-1") if path.startswith(b"/") else "/"
+    instance = path[:_MAX_PATH_BYTES].decode("latin-1") if path.startswith(b"/") else "/"
     status, headers, body = problems.render(problem, instance, request_id)
     return status, headers + cors.READABLE, body

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from urllib.parse import unquote_to_bytes
 
 from keytoll_catalog.routes import RouteRule
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 
 
@@ -43,7 +44,9 @@ class Routes:
 
 
 def ambiguous() -> Problem:
-    return Problem("bad_request", "This path can be read in more than one way. Send it plainly.")
+    return Problem(
+        ErrorCode.BAD_REQUEST, "This path can be read in more than one way. Send it plainly."
+    )
 
 
 def _pattern(rule: RouteRule) -> bytes:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from starlette.types import Receive, Scope, Send
 
 from keytoll_chassis.errors import Unavailable
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.clients import Clients, presented_key
 from keytoll_gateway.errors.problems import Problem, Problems, RawHeaders
 from keytoll_gateway.gate import metrics
@@ -13,14 +14,14 @@ from keytoll_gateway.gate.admission import cors, refusals
 from keytoll_gateway.gate.admission.decision import Admission
 from keytoll_gateway.gate.admission.headers import identity_lines, limit_lines
 from keytoll_gateway.gate.admission.routes import Routes
-from keytoll_gateway.gate.http.client_connection import Caller
-from keytoll_gateway.gate.http.header_bytes import Lines, as_lines, date_line
-from keytoll_gateway.gate.state.cached_plan import read_terms
+from keytoll_gateway.gate.http.client_connection import ClientConnection
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes, as_lines, date_line
+from keytoll_gateway.gate.state.cached_plan import read_plan
 from keytoll_gateway.gate.state.verdicts import Verdict
 from keytoll_gateway.request_ids import new_request_id
 
 PATH = b"/gate/check"
-Said = Verdict | Unavailable
+Decision = Verdict | Unavailable
 
 # Never absent or empty: some proxies would then pass on the client's own header.
 _ANONYMOUS = (
@@ -41,7 +42,9 @@ class Check:
         self._problems = problems
         self._clients = clients
 
-    def ask(self, headers: RawHeaders, then: Callable[[Said, Lines | None], None]) -> bool:
+    def ask(
+        self, headers: RawHeaders, then: Callable[[Decision, HeaderBytes | None], None]
+    ) -> bool:
         """Asks Redis, if that may be all that a GET of PATH needs.
 
         `then` is given what it said, and the headers of the 200 if the call is admitted.
@@ -56,14 +59,14 @@ class Check:
         if route.public:
             return False
 
-        def conclude(said: Said) -> None:
-            if isinstance(said, Unavailable) or said.outcome != b"admitted":
-                then(said, None)
+        def conclude(decision: Decision) -> None:
+            if isinstance(decision, Unavailable) or decision.outcome != b"admitted":
+                then(decision, None)
                 return
-            if said.stale:
+            if decision.stale:
                 self._admission.refresh_soon(key)
             metrics.calls["admitted"] += 1
-            then(said, _passed(_told(said), new_request_id()))
+            then(decision, _passed(_told(decision), new_request_id()))
 
         self._admission.ask_then(key, route, conclude)
         return True
@@ -92,7 +95,7 @@ class Check:
             if scope["query_string"] == b"refusal=headers":
                 status, headers, body = 403, _for_nginx(status, headers, body), b""
             lines = as_lines(headers) + date_line()
-        caller = Caller(receive, send)
+        caller = ClientConnection(receive, send)
         caller.start(status, lines)
         await caller.write(body, more=False)
 
@@ -103,18 +106,18 @@ def _original(given: dict[bytes, bytes], method: bytes, path: bytes) -> tuple[by
     return (given.get(b"x-forwarded-method") or method).upper(), target.partition(b"?")[0]
 
 
-def _told(verdict: Verdict) -> Lines:
-    terms = read_terms(verdict.terms, verdict.day)
+def _told(verdict: Verdict) -> HeaderBytes:
+    terms = read_plan(verdict.terms, verdict.day)
     return identity_lines(verdict, terms) + limit_lines(verdict, terms)
 
 
-def _passed(lines: Lines, request_id: str) -> Lines:
+def _passed(lines: HeaderBytes, request_id: str) -> HeaderBytes:
     return _PASSED % (lines, request_id.encode(), date_line())
 
 
 def _path_of_url(url: bytes) -> bytes:
     if not _ORIGIN.match(url):
-        raise Problem("bad_request", "X-Forwarded-Uri must be a path or a URL.")
+        raise Problem(ErrorCode.BAD_REQUEST, "X-Forwarded-Uri must be a path or a URL.")
     return _ORIGIN.sub(b"/", url)
 
 

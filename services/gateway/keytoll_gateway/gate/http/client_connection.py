@@ -10,10 +10,10 @@ from typing import Any
 from starlette.types import Receive, Send
 from uvicorn.protocols.http.httptools_impl import STATUS_LINE, RequestResponseCycle
 
-from keytoll_gateway.gate.http.header_bytes import Lines
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes
 
 
-class Caller:
+class ClientConnection:
     __slots__ = ("_chunked", "_cycle", "_head", "receive")
 
     def __init__(self, receive: Receive, send: Send) -> None:
@@ -31,7 +31,7 @@ class Caller:
     def answered(self) -> bool:
         return self._cycle.response_started
 
-    def start(self, status: int, lines: Lines, sized: bool = True) -> None:
+    def start(self, status: int, lines: HeaderBytes, sized: bool = True) -> None:
         """The head goes with the first write. `sized` says that it tells where the body ends."""
         cycle = self._cycle
         # HTTP/1.0 has no chunks, and no keep-alive here: the body ends with the connection.

@@ -10,8 +10,8 @@ from functools import partial
 import httptools
 
 from keytoll_gateway.errors.problems import RawHeaders
-from keytoll_gateway.gate.http.check import PATH, Check, Said
-from keytoll_gateway.gate.http.header_bytes import Lines
+from keytoll_gateway.gate.http.check import PATH, Check, Decision
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes
 from keytoll_gateway.gate.http.protocol import MOST_HEAD_BYTES, PublicProtocol
 
 _BEGINNINGS = (b"GET %b " % PATH, b"GET %b?" % PATH)
@@ -54,10 +54,10 @@ class _Reader:
         self._whole = self._parser.should_keep_alive() and self._parser.get_http_version() == "1.1"
 
 
-class QuickChecks(PublicProtocol):
+class FastPathProtocol(PublicProtocol):
     _reader: _Reader | None = None
     _held: bytes | None = None  # what has come behind a check that Redis has yet to answer
-    _said: Said | None = None
+    _said: Decision | None = None
 
     def data_received(self, data: bytes) -> None:
         if self._held is not None:
@@ -97,12 +97,12 @@ class QuickChecks(PublicProtocol):
         done = self.cycle.scope is self.scope and self.cycle.response_complete
         return done and self._head_bytes == 0
 
-    def _conclude(self, request: bytes, said: Said, passed: Lines | None) -> None:
+    def _conclude(self, request: bytes, decision: Decision, passed: HeaderBytes | None) -> None:
         held, self._held = self._held, None
         if self.transport.is_closing():
             return
         if passed is None:
-            self._said = said
+            self._said = decision
             super().data_received(request)
         elif self.deadline == math.inf:
             self.transport.write(b"HTTP/1.1 200 OK\r\n%b\r\n" % passed)

@@ -12,6 +12,7 @@ from uvicorn.protocols.http.httptools_impl import (
 
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem, Problems
 from keytoll_gateway.gate.http.header_bytes import as_lines, date_line
 from keytoll_gateway.request_ids import new_request_id
@@ -51,7 +52,7 @@ class PublicProtocol(HttpToolsProtocol):
             self.parser.feed_data(data)
         except httptools.HttpParserError as error:
             cause = error.__context__
-            self._refuse(cause if isinstance(cause, Problem) else Problem("bad_request"))
+            self._refuse(cause if isinstance(cause, Problem) else Problem(ErrorCode.BAD_REQUEST))
             return
         except httptools.HttpParserUpgrade as upgrade:
             if "websocket" not in self.scope:
@@ -109,7 +110,7 @@ class PublicProtocol(HttpToolsProtocol):
         """Java's client offers h2c, and the parser skips the body of a request that does."""
         method, version = self.parser.get_method(), self.parser.get_http_version().encode()
         if method == b"CONNECT":
-            self._refuse(Problem("bad_request"))
+            self._refuse(Problem(ErrorCode.BAD_REQUEST))
             return
         lines = as_lines(header for header in self.headers if header[0] != b"upgrade")
         self.parser = httptools.HttpRequestParser(self)
@@ -133,7 +134,7 @@ class PublicProtocol(HttpToolsProtocol):
         if self.cycle and not self.cycle.response_complete:
             self._await_head()  # it is behind a call that is still being answered
         elif self._head_bytes:
-            self._refuse(Problem("request_timeout", "The headers did not arrive in time."))
+            self._refuse(Problem(ErrorCode.REQUEST_TIMEOUT, "The headers did not arrive in time."))
         else:
             self.transport.close()
 
@@ -149,4 +150,4 @@ class PublicProtocol(HttpToolsProtocol):
 
 
 def _too_large() -> Problem:
-    return Problem("bad_request", f"The headers are over {MOST_HEAD_BYTES} bytes.")
+    return Problem(ErrorCode.BAD_REQUEST, f"The headers are over {MOST_HEAD_BYTES} bytes.")

@@ -3,9 +3,10 @@
 import asyncio
 from typing import NamedTuple
 
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
-from keytoll_gateway.gate.http.client_connection import Caller, chunk
-from keytoll_gateway.gate.http.header_bytes import Lines
+from keytoll_gateway.gate.http.client_connection import ClientConnection, chunk
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes
 from keytoll_gateway.gate.proxy.connection import Connection
 
 
@@ -24,7 +25,11 @@ class Outgoing(NamedTuple):
 
 class Exchange:
     def __init__(
-        self, request: Outgoing, caller: Caller, connection: Connection, read_seconds: float
+        self,
+        request: Outgoing,
+        caller: ClientConnection,
+        connection: Connection,
+        read_seconds: float,
     ) -> None:
         self.request = request
         self.connection = connection
@@ -37,7 +42,7 @@ class Exchange:
         connection.begin(request.head, head_only=request.method == b"HEAD")
         self._upload = asyncio.create_task(self._send_body()) if request.has_body else None
 
-    async def relay(self, lines: Lines) -> None:
+    async def relay(self, lines: HeaderBytes) -> None:
         connection = self.connection
         bodiless = connection.status in (204, 304) or self.request.method == b"HEAD"
         sized = bodiless or b"content-length" in connection.by_name
@@ -72,7 +77,9 @@ class Exchange:
         if self._caller.gone:
             self.connection.fail(CallerLeft())
         elif now - self.connection.active_at > self._read_seconds:
-            late = "request_timeout" if self._awaiting_caller else "upstream_timeout"
+            late = (
+                ErrorCode.REQUEST_TIMEOUT if self._awaiting_caller else ErrorCode.UPSTREAM_TIMEOUT
+            )
             self.connection.fail(Problem(late))
             if self._caller.answered:  # it may be the caller that has stopped reading
                 self._caller.hang_up(at_once=True)

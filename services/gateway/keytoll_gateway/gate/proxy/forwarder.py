@@ -7,12 +7,13 @@ import structlog
 from starlette.types import Scope
 
 from keytoll_chassis.config import Config, sections
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.clients import Clients
-from keytoll_gateway.errors.problems import KINDS, Problem
+from keytoll_gateway.errors.problems import PROBLEM_TYPES, Problem
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.admission import routes
-from keytoll_gateway.gate.http.client_connection import Caller
-from keytoll_gateway.gate.http.header_bytes import Lines, as_lines
+from keytoll_gateway.gate.http.client_connection import ClientConnection
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes, as_lines
 from keytoll_gateway.gate.proxy import tunnel
 from keytoll_gateway.gate.proxy.connection import Broken
 from keytoll_gateway.gate.proxy.exchange import CallerLeft, Exchange, Outgoing
@@ -22,7 +23,7 @@ from keytoll_gateway.gate.proxy.pool import Pool
 log = structlog.get_logger()
 
 # The gate's own headers for an answer of that status. It also settles whether the call counts.
-Settle = Callable[[int], Awaitable[Lines]]
+Settle = Callable[[int], Awaitable[HeaderBytes]]
 
 _SAFE = frozenset((b"GET", b"HEAD", b"OPTIONS", b"TRACE"))
 _UPGRADE = b"connection: Upgrade\r\nupgrade: websocket\r\n"
@@ -41,14 +42,16 @@ class Forwarder:
     def vet(self, path: bytes, given: dict[bytes, bytes]) -> None:
         """Refuses, before it is counted, a request that cannot be forwarded as it is."""
         if not path.startswith(b"/"):
-            raise Problem("bad_request", "The path must start with a slash.")
+            raise Problem(ErrorCode.BAD_REQUEST, "The path must start with a slash.")
         if given.get(b"transfer-encoding", b"chunked").lower() != b"chunked":
-            raise Problem("bad_request", "The only Transfer-Encoding understood is chunked.")
+            raise Problem(
+                ErrorCode.BAD_REQUEST, "The only Transfer-Encoding understood is chunked."
+            )
         if self._base_path and any(b"/../" in each + b"/" for each in routes.readings(path)):
             raise routes.ambiguous()
 
     def prepare(
-        self, scope: Scope, given: dict[bytes, bytes], key: bytes | None, own: Lines
+        self, scope: Scope, given: dict[bytes, bytes], key: bytes | None, own: HeaderBytes
     ) -> Outgoing:
         method, target = scope["method"].encode(), self._base_path + scope["raw_path"]
         if scope["query_string"] or "empty_query" in scope:
@@ -69,7 +72,7 @@ class Forwarder:
         head = b"%b %b HTTP/1.1\r\n%b\r\n" % (method, target, lines)
         return Outgoing(method, head, has_body, chunked, "websocket" in scope, last)
 
-    async def forward(self, request: Outgoing, caller: Caller, settle: Settle) -> None:
+    async def forward(self, request: Outgoing, caller: ClientConnection, settle: Settle) -> None:
         """Raises a Problem if the caller is still to be answered."""
         try:
             if not await self._attempt(request, caller, settle, fresh=False):
@@ -83,12 +86,14 @@ class Forwarder:
             if caller.answered:
                 caller.hang_up()
                 return
-            problem = error if isinstance(error, Problem) else Problem("upstream_unavailable")
-            await settle(KINDS[problem.code].status)
+            problem = (
+                error if isinstance(error, Problem) else Problem(ErrorCode.UPSTREAM_UNAVAILABLE)
+            )
+            await settle(PROBLEM_TYPES[problem.code].status)
             raise problem from None
 
     async def _attempt(
-        self, request: Outgoing, caller: Caller, settle: Settle, fresh: bool
+        self, request: Outgoing, caller: ClientConnection, settle: Settle, fresh: bool
     ) -> bool:
         """False if a kept connection closed just as it was used, and a repeat is harmless."""
         connection = await self.pool.take(fresh)
@@ -112,7 +117,9 @@ class Forwarder:
         finally:
             self.pool.release(connection, reusable=exchange.end())
 
-    async def _switch(self, exchange: Exchange, caller: Caller, lines: Lines) -> None:
+    async def _switch(
+        self, exchange: Exchange, caller: ClientConnection, lines: HeaderBytes
+    ) -> None:
         connection = exchange.connection
         if not exchange.request.websocket or connection.error:
             raise Broken("It switched protocols unasked, or hung up at once.")

@@ -9,7 +9,7 @@ from keytoll_chassis.config import Config, sections
 from keytoll_chassis.errors import ConfigError
 from keytoll_gateway.clients import Clients
 from keytoll_gateway.errors.problems import RawHeaders
-from keytoll_gateway.gate.http.header_bytes import Lines, as_lines, as_pairs, date_line
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes, as_lines, as_pairs, date_line
 
 _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection proxy-authenticate proxy-authorization te trailer "
@@ -77,7 +77,7 @@ class RequestHeaders:
         return is_bearer and (token == key or token.startswith(self._key_prefixes))
 
 
-def for_client(sellers: RawHeaders, given: dict[bytes, bytes], own: Lines) -> Lines:
+def for_client(sellers: RawHeaders, given: dict[bytes, bytes], own: HeaderBytes) -> HeaderBytes:
     """The seller's headers, then those of the gate's that would not contradict them."""
     dropped = _HOP_BY_HOP
     if given.get(b"connection", b"keep-alive") != b"keep-alive":

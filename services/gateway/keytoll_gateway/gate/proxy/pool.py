@@ -55,7 +55,7 @@ class Pool:
             self._busy.remove(connection)
             self._places.release()
 
-    async def patrol(self) -> None:
+    async def reap_timeouts(self) -> None:
         """One timer for all connections, which is far cheaper than one for each call."""
         try:
             while True:

@@ -2,6 +2,7 @@
 
 from starlette.types import Receive, Scope, Send
 
+from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.clients import Clients, presented_key
 from keytoll_gateway.errors.problems import Problem, Problems
 from keytoll_gateway.gate import metrics
@@ -9,11 +10,11 @@ from keytoll_gateway.gate.admission import cors, refusals
 from keytoll_gateway.gate.admission.decision import Admission
 from keytoll_gateway.gate.admission.headers import identity_lines, limit_lines
 from keytoll_gateway.gate.admission.routes import Routes
-from keytoll_gateway.gate.http.client_connection import Caller
-from keytoll_gateway.gate.http.header_bytes import Lines, as_lines, date_line
+from keytoll_gateway.gate.http.client_connection import ClientConnection
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes, as_lines, date_line
 from keytoll_gateway.gate.proxy.forwarder import Forwarder
-from keytoll_gateway.gate.state.cached_plan import read_terms
-from keytoll_gateway.gate.state.counters import Ledger
+from keytoll_gateway.gate.state.cached_plan import read_plan
+from keytoll_gateway.gate.state.counters import UsageCounters
 from keytoll_gateway.gate.state.verdicts import receipt
 from keytoll_gateway.request_ids import new_request_id
 
@@ -23,20 +24,20 @@ class ReverseProxy:
         self,
         routes: Routes,
         admission: Admission,
-        ledger: Ledger,
+        counters: UsageCounters,
         forwarder: Forwarder | None,
         problems: Problems,
         clients: Clients,
     ) -> None:
         self._routes = routes
         self._admission = admission
-        self._ledger = ledger
+        self._counters = counters
         self._forwarder = forwarder
         self._problems = problems
         self._clients = clients
 
     async def answer(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request_id, caller = new_request_id(), Caller(receive, send)
+        request_id, caller = new_request_id(), ClientConnection(receive, send)
         try:
             await self._pass(scope, caller, b"x-request-id: %b\r\n" % request_id.encode())
         except Exception as error:
@@ -48,9 +49,9 @@ class ReverseProxy:
                 caller.start(status, as_lines(headers) + date_line())
                 await caller.write(body, more=False)
 
-    async def _pass(self, scope: Scope, caller: Caller, request_id: Lines) -> None:
+    async def _pass(self, scope: Scope, caller: ClientConnection, request_id: HeaderBytes) -> None:
         if self._forwarder is None:
-            raise Problem("not_found")
+            raise Problem(ErrorCode.NOT_FOUND)
         method, path, given = scope["method"].encode(), scope["raw_path"], dict(scope["headers"])
         self._forwarder.vet(path, given)
         route = self._routes.find(method, path)
@@ -61,18 +62,18 @@ class ReverseProxy:
         else:
             key = presented_key(scope["headers"])
             verdict = await self._admission.admit(key, route, lambda: self._clients.address(scope))
-            own += identity_lines(verdict, read_terms(verdict.terms, verdict.day))
+            own += identity_lines(verdict, read_plan(verdict.terms, verdict.day))
 
-        async def settle(status: int) -> Lines:
+        async def settle(status: int) -> HeaderBytes:
             nonlocal verdict
             if verdict is None:
                 return request_id
-            terms = read_terms(verdict.terms, verdict.day)
+            terms = read_plan(verdict.terms, verdict.day)
             if status < 500:
                 return request_id + limit_lines(verdict, terms)
             # Before the answer, so that the caller's next call finds the place free.
             counted, verdict = receipt(verdict, terms, route.cost), None
-            await self._ledger.give_back(counted)
+            await self._counters.refund(counted)
             return request_id
 
         request = self._forwarder.prepare(scope, given, key, own)

@@ -14,42 +14,44 @@ log = structlog.get_logger()
 
 T = TypeVar("T")
 R = TypeVar("R")
-Then = Callable[[R | Unavailable], None]
+Callback = Callable[[R | Unavailable], None]
 
 # Behind a long queue a batch grows, so that a distant server's round trip does not set the pace.
 _MOST_GROWN = 128
 
 
-class Batches(Generic[T, R]):
+class Batcher(Generic[T, R]):
     """At most `lanes` batches are under way. `work` gives one result for each item."""
 
     def __init__(
-        self, work: Callable[[list[T]], Awaitable[Sequence[R]]], size: int, lanes: int
+        self, work: Callable[[list[T]], Awaitable[Sequence[R]]], size: int, concurrency: int
     ) -> None:
         self._work = work
         self._size = size
-        self._most = lanes
-        self._lanes: set[asyncio.Task[None]] = set()
+        self._most = concurrency
+        self._concurrency: set[asyncio.Task[None]] = set()
         self._items: list[T] = []
-        self._waiters: list[Then[R]] = []
+        self._waiters: list[Callback[R]] = []
 
     def submit(self, item: T) -> asyncio.Future[R]:
         answer: asyncio.Future[R] = asyncio.Future()
         self.submit_then(item, partial(_resolve, answer))
         return answer
 
-    def submit_then(self, item: T, then: Then[R]) -> None:
+    def submit_then(self, item: T, then: Callback[R]) -> None:
         """Cheaper than a future, for a caller that has no task."""
         self._items.append(item)
         self._waiters.append(then)
         # A lane starts when the ready tasks have run. Only a full batch is worth a further one.
-        if not self._lanes or (len(self._items) == self._size and len(self._lanes) < self._most):
-            self._lanes.add(asyncio.create_task(self._drain(), context=contextvars.Context()))
+        if not self._concurrency or (
+            len(self._items) == self._size and len(self._concurrency) < self._most
+        ):
+            self._concurrency.add(asyncio.create_task(self._drain(), context=contextvars.Context()))
 
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
         try:
-            while len(self._items) >= (1 if len(self._lanes) == 1 else self._size):
+            while len(self._items) >= (1 if len(self._concurrency) == 1 else self._size):
                 size = max(self._size, min(len(self._items) // 4, _MOST_GROWN))
                 items, waiters = self._items[:size], self._waiters[:size]
                 del self._items[:size], self._waiters[:size]
@@ -65,10 +67,10 @@ class Batches(Generic[T, R]):
                 # Not yet, so that the next batch is under way while these are answered.
                 loop.call_soon(_tell, waiters, results)
         finally:
-            self._lanes.discard(asyncio.current_task())
+            self._concurrency.discard(asyncio.current_task())
 
 
-def _tell(waiters: list[Then[R]], results: Sequence[R | Unavailable]) -> None:
+def _tell(waiters: list[Callback[R]], results: Sequence[R | Unavailable]) -> None:
     for then, result in zip(waiters, results, strict=True):
         try:
             then(result)

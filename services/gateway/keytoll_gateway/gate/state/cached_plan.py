@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from keytoll_contracts.access import AccountGrant, PlanChanges
-from keytoll_gateway.gate.http.header_bytes import Lines
+from keytoll_gateway.gate.http.header_bytes import HeaderBytes
 from keytoll_gateway.gate.state import periods
 
 
 @dataclass(frozen=True)
-class Terms:
+class CachedPlan:
     tier: str
     status: str
     subscribed: bool
@@ -25,7 +25,7 @@ class Terms:
     plan_changes: PlanChanges = "portal"
 
     @cached_property
-    def lines(self) -> Lines:
+    def lines(self) -> HeaderBytes:
         text = f"x-keytoll-tier: {self.tier}\r\nx-keytoll-entitlements: {self.entitlements}\r\n"
         return text.encode()
 
@@ -44,7 +44,7 @@ class Terms:
 compact = json.JSONEncoder(separators=(",", ":")).encode
 
 
-def write_terms(grant: AccountGrant) -> str:
+def write_plan(grant: AccountGrant) -> str:
     limits = grant.limits
     fields = {
         "tier": grant.tier,
@@ -69,10 +69,10 @@ def write_terms(grant: AccountGrant) -> str:
 
 
 @lru_cache(maxsize=4096)
-def read_terms(text: bytes, day: int) -> Terms:
+def read_plan(text: bytes, day: int) -> CachedPlan:
     """As they apply on that day."""
     fields = json.loads(text)
     if fields.get("prorated_month") == periods.month_of(day):
         fields["monthly"] = fields["prorated"]
     # A newer gateway on the same Redis may have written more.
-    return Terms(**{name: fields[name] for name in fields.keys() & Terms.__annotations__})
+    return CachedPlan(**{name: fields[name] for name in fields.keys() & CachedPlan.__annotations__})

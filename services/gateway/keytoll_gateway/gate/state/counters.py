@@ -10,22 +10,22 @@ from keytoll_chassis.errors import Unavailable
 from keytoll_contracts.access import Usage
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.state import periods
-from keytoll_gateway.gate.state.batcher import Batches
+from keytoll_gateway.gate.state.batcher import Batcher
 from keytoll_gateway.gate.state.scripts import Scripts
 from keytoll_gateway.gate.state.verdicts import Verdict, read_verdict
 
 log = structlog.get_logger()
 
 Purpose = Literal["call", "profile", "identify"]
-Asked = tuple[str, Purpose, int, str]  # a key's digest, why, the cost, and the scope needed
+CheckRequest = tuple[str, Purpose, int, str]  # a key's digest, why, the cost, and the scope needed
 
 # Batches small enough that the worker answers one while Redis decides the next.
-_BATCH, _LANES = 16, 2
+_BATCH, _CONCURRENCY = 16, 2
 # Well inside the timeout, so that what Redis counts in time is also answered.
 _START_WITHIN_MS = 600
 
 
-class Ledger:
+class UsageCounters:
     def __init__(
         self, scripts: Scripts, refresh_seconds: float, plans_digest: str | None = None
     ) -> None:
@@ -34,15 +34,17 @@ class Ledger:
         self._refresh_ms = round(refresh_seconds * 1000)
         self._redis_clock_ahead = 0.0  # of the monotonic clock; the first reply corrects it
         plans = {"plans": plans_digest, "started_at": scripts.now_ms()} if plans_digest else {}
-        decisions = Batches(partial(self._decide, plans), _BATCH, _LANES)
-        self.decide_even_if_outdated = Batches(partial(self._decide, {}), _BATCH, _LANES).submit
+        decisions = Batcher(partial(self._decide, plans), _BATCH, _CONCURRENCY)
+        self.decide_even_if_outdated = Batcher(
+            partial(self._decide, {}), _BATCH, _CONCURRENCY
+        ).submit
         self.decide, self.decide_then = decisions.submit, decisions.submit_then
-        self._give_back = Batches(self._return, 200, 1).submit
+        self._refund = Batcher(self._return, 200, 1).submit
 
-    async def give_back(self, receipt: dict[str, Any]) -> None:
+    async def refund(self, receipt: dict[str, Any]) -> None:
         """Tried once: a second try after a timeout could return the call twice."""
         try:
-            await self._give_back(receipt)
+            await self._refund(receipt)
         except Unavailable:
             metrics.give_backs["failed"] += 1
             log.warning("a call was not given back", account_id=receipt["account_id"].decode())
@@ -63,7 +65,7 @@ class Ledger:
             overage_micros=spent,
         )
 
-    async def _decide(self, plans: dict[str, Any], calls: list[Asked]) -> list[Verdict]:
+    async def _decide(self, plans: dict[str, Any], calls: list[CheckRequest]) -> list[Verdict]:
         for _ in range(3):  # a late batch counted nothing, and the clocks may only have moved
             sent = time.monotonic()
             deadline = sent * 1000 + self._redis_clock_ahead + _START_WITHIN_MS

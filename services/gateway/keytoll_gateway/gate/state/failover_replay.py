@@ -24,7 +24,7 @@ _MOST = 10_000
 _PER_REQUEST = 500
 
 
-class RecentGrants:
+class FailoverReplay:
     """Only a revocation is final. Any other old grant could undo a newer, so it is read anew."""
 
     def __init__(self, redis: Redis, scripts: Scripts, bus: Bus) -> None:

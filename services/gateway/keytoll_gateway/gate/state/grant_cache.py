@@ -6,7 +6,7 @@ from typing import Any
 
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant, Usage
 from keytoll_gateway.gate.state import periods
-from keytoll_gateway.gate.state.cached_plan import compact, write_terms
+from keytoll_gateway.gate.state.cached_plan import compact, write_plan
 from keytoll_gateway.gate.state.scripts import Scripts
 from keytoll_gateway.gate.state.verdicts import EVERY_SCOPE
 
@@ -34,7 +34,7 @@ async def write(
 
 
 def _account(grant: AccountGrant) -> dict[str, Any]:
-    return {"account_id": grant.account_id, "version": grant.version, "terms": write_terms(grant)}
+    return {"account_id": grant.account_id, "version": grant.version, "terms": write_plan(grant)}
 
 
 def _key(grant: KeyGrant) -> dict[str, Any]:

@@ -10,12 +10,13 @@ from itertools import islice
 from keytoll_chassis.config import sections
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging.bus import Bus
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import FindGrants
 from keytoll_gateway.clients import bucket
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.state import grant_cache
-from keytoll_gateway.gate.state.batcher import Batches
+from keytoll_gateway.gate.state.batcher import Batcher
 from keytoll_gateway.gate.state.scripts import Scripts
 
 Digests = list[str]  # of one key, newest pepper first
@@ -29,19 +30,19 @@ _LATE_MS = 1000  # longer than a call waits for Redis
 _OUTDATED_WAIT_SECONDS = 1
 
 
-class Lookups:
+class GrantLoader:
     def __init__(self, scripts: Scripts, bus: Bus, rules: sections.Gate) -> None:
         self._scripts = scripts
         self._bus = bus
         self._rules = rules
-        self._fill = Batches(self._fill_batch, _PER_REQUEST, 2).submit
+        self._fill = Batcher(self._fill_batch, _PER_REQUEST, 2).submit
         self._filling: dict[str, asyncio.Future[bool]] = {}
         self._noted_unknown_at: dict[str, int] = {}
         self._stale: dict[str, Digests] = {}
         self._without_counters: list[str] = []
         self._throttled_until: dict[str, float] = {}
         self._paused_until = 0.0
-        self._refresh_now = Batches(self._refresh_now_batch, _PER_REFRESH, 2).submit
+        self._refresh_now = Batcher(self._refresh_now_batch, _PER_REFRESH, 2).submit
         self._refreshing: dict[str, asyncio.Future[None]] = {}
         self._accounts_answers = True
 
@@ -52,7 +53,7 @@ class Lookups:
             return False  # a look-up ended while Redis's answer to this call was on its way
         if (answer := self._filling.get(digest)) is None:
             if (wait := self._throttled_until.get(client, 0) - time.monotonic()) > 0:
-                raise Problem("rate_limited", retry_after=math.ceil(wait))
+                raise Problem(ErrorCode.RATE_LIMITED, retry_after=math.ceil(wait))
             if len(self._filling) >= _MOST_WAITING:
                 raise Unavailable("Too many keys are waiting to be looked up.")
             answer = self._filling[digest] = self._fill((digests, client))

@@ -8,7 +8,7 @@ from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.gateway import UsageCounted
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.state import periods
-from keytoll_gateway.gate.state.cached_plan import Terms, read_terms
+from keytoll_gateway.gate.state.cached_plan import CachedPlan, read_plan
 from keytoll_gateway.gate.state.scripts import Scripts
 
 Row = tuple[bytes, list[bytes], list[int]]  # an account, its hash, and its day's counters
@@ -104,13 +104,13 @@ def _account(row: Row, now: int, old: list[Old]) -> dict[str, Any]:
     return {
         "account_id": account_id,
         "tallies": tallies,
-        "levels": _levels(read_terms(fields[b"terms"], counters[0]), *counters),
+        "levels": _levels(read_plan(fields[b"terms"], counters[0]), *counters),
         "keys_used": keys_used,
         "spend_caps": spend_caps,
     }
 
 
-def _levels(terms: Terms, day: int, day_calls: int, quota_used: int) -> list[dict[str, Any]]:
+def _levels(terms: CachedPlan, day: int, day_calls: int, quota_used: int) -> list[dict[str, Any]]:
     return [
         {"quota": quota, "period": periods.to_date(period), "used": used, "limit": limit}
         for quota, period, used, limit in (

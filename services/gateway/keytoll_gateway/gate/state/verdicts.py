@@ -4,7 +4,7 @@ import struct
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from keytoll_gateway.gate.state.cached_plan import Terms, read_terms
+from keytoll_gateway.gate.state.cached_plan import CachedPlan, read_plan
 
 EVERY_SCOPE = b'["*"]'
 _NUMBERS = struct.Struct("<10q")
@@ -35,12 +35,12 @@ def read_verdict(reply: bytes) -> Verdict:
     return Verdict._make((*_NUMBERS.unpack_from(reply), *reply[_NUMBERS.size :].split(b"\0")))
 
 
-def daily_terms(verdict: Verdict) -> Terms:
+def daily_plan(verdict: Verdict) -> CachedPlan:
     """For a call that no other limit applies to."""
-    return replace(read_terms(verdict.terms, verdict.day), rpm=None, monthly=None)
+    return replace(read_plan(verdict.terms, verdict.day), rpm=None, monthly=None)
 
 
-def receipt(verdict: Verdict, terms: Terms, cost: int) -> dict[str, Any]:
+def receipt(verdict: Verdict, terms: CachedPlan, cost: int) -> dict[str, Any]:
     """What give_back.lua needs to undo an admitted call."""
     return {
         "account_id": verdict.account_id,
