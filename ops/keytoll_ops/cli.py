@@ -8,9 +8,14 @@ from typing import Annotated
 import typer
 
 from keytoll_chassis.errors import ConfigError, Refused
-from keytoll_ops import accounts, billing, demo, doctor, init, keys, notices, running
-from keytoll_ops.console.command import console
+from keytoll_ops import demo, init, serving
+from keytoll_ops.accounts import commands as accounts
+from keytoll_ops.billing import commands as billing
+from keytoll_ops.console import commands as console
 from keytoll_ops.dead_letters import commands as dead_letters
+from keytoll_ops.doctor import commands as doctor
+from keytoll_ops.keys import commands as keys
+from keytoll_ops.notices import commands as notices
 
 # Typer's own tracebacks would show local variables, and so secrets.
 app = typer.Typer(
@@ -19,12 +24,12 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command()(running.dev)
+app.command()(serving.dev)
 app.command()(demo.demo)
 app.command()(init.init)
-app.command()(running.serve)
+app.command()(serving.serve)
 app.command()(doctor.doctor)
-app.command()(console)
+app.command()(console.console)
 app.add_typer(dead_letters.app, name="dlq")
 app.add_typer(accounts.app, name="accounts")
 app.add_typer(keys.app, name="keys")
@@ -58,4 +63,5 @@ def main() -> None:
     except Refused as error:
         sys.exit(str(error))
     finally:
-        gc.freeze()  # or Python spends a fifth of a short command collecting on its way out
+        # Skips the garbage collection at exit, which is a fifth of a short command's time.
+        gc.freeze()

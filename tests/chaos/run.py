@@ -9,11 +9,11 @@ from random import Random
 from keytoll_chassis import jobs
 from keytoll_chassis.config.loader import load_config
 from tests.chaos import faults
-from tests.chaos.aftermath import Aftermath
 from tests.chaos.clients import Clients, Key, insist, open_session, require
 from tests.chaos.deployment import CONFIG
 from tests.chaos.history import FinalState, History
-from tests.chaos.shopper import Shopper
+from tests.chaos.inspector import Aftermath
+from tests.chaos.virtual_user import Shopper
 
 _STEADY_PAUSE_SECONDS = 0.2
 _ARRIVAL_SECONDS = 3

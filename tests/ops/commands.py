@@ -15,8 +15,8 @@ _FORKS.set_forkserver_preload(
         "rich.progress",
         "keytoll_ops.cli",
         "keytoll_ops.dead_letters.terminal",
-        "keytoll_ops.moving_in.transfer",
-        "keytoll_ops.personal_data",
+        "keytoll_ops.importer.client",
+        "keytoll_ops.accounts.personal_data",
     ]
 )
 

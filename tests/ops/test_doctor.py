@@ -14,8 +14,8 @@ from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.sealing import Peppers
 from keytoll_contracts.keys import FindGrants
 from keytoll_contracts.rolling import KeyGroup, SecretUse
-from keytoll_ops.doctor import providers, rolling, servers
-from keytoll_ops.doctor.examination import examine
+from keytoll_ops.doctor import providers, secret_rotation, servers
+from keytoll_ops.doctor.runner import examine
 from keytoll_sandbox.ports import is_listening
 from keytoll_sandbox.servers import find_binary, mongodb, valkey
 from tests.customers import made_by_operator
@@ -165,7 +165,7 @@ def test_a_key_stops_needing_the_old_pepper_once_it_is_used(stack, settings):
     peppers = [secrets.token_hex(32), stack.info["env"]["KEYTOLL_KEY_PEPPER"]]
 
     def needing_the_old():
-        findings = run(rolling.secrets_in_use, settings(key_pepper=",".join(peppers)))
+        findings = run(secret_rotation.secrets_in_use, settings(key_pepper=",".join(peppers)))
         (count,) = [f.detail for f in findings if "secret 2 of KEYTOLL_KEY_PEPPER" in f.detail]
         return int(count.rstrip(".").rpartition(" ")[2])
 
@@ -176,7 +176,9 @@ def test_a_key_stops_needing_the_old_pepper_once_it_is_used(stack, settings):
 
 def test_a_sealing_secret_that_was_dropped_too_soon_fails(stack, settings):
     made_by_operator(stack, "builder")  # its keys are viewable
-    report = told(run(rolling.secrets_in_use, settings(sealing_secret=secrets.token_hex(32))))
+    report = told(
+        run(secret_rotation.secrets_in_use, settings(sealing_secret=secrets.token_hex(32)))
+    )
     assert "which KEYTOLL_SEALING_SECRET lacks" in report and "Accounts runs with another" in report
 
 
@@ -189,7 +191,7 @@ def test_each_key_counts_for_the_first_secret_that_serves_it():
     use = SecretUse(
         peppers=["new", "old", "oldest"], sealing_secrets=["now", "then"], groups=groups
     )
-    findings = rolling.judge(use, use.peppers, use.sealing_secrets)
+    findings = secret_rotation.judge(use, use.peppers, use.sealing_secrets)
     assert [(each.status, each.detail.partition("need ")[2]) for each in findings] == [
         ("failed", "a secret which KEYTOLL_KEY_PEPPER lacks: 100."),
         ("warning", "secret 2 of KEYTOLL_KEY_PEPPER: 10."),

@@ -3,10 +3,10 @@
 from aiohttp import web
 
 from keytoll_contracts.support import ListAccounts, ShowAccount
-from keytoll_ops import account_views as views
-from keytoll_ops import notice_client
-from keytoll_ops.asking import ask
-from keytoll_ops.console.desk import DESK, render
+from keytoll_ops.accounts import views
+from keytoll_ops.client import ask
+from keytoll_ops.console.context import DESK, render
+from keytoll_ops.notices import client
 
 routes = web.RouteTableDef()
 
@@ -30,7 +30,7 @@ async def show(request: web.Request) -> web.Response:
         "customer",
         account=details.account,
         fields=views.detail_fields(details),
-        notices=await notice_client.try_list_open(bus, details.account.grant.account_id),
+        notices=await client.try_list_open(bus, details.account.grant.account_id),
         key_headings=views.KEY_HEADINGS,
         keys=[views.key_row(key) for key in details.keys],
         audit_headings=views.AUDIT_HEADINGS,

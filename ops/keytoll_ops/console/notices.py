@@ -3,9 +3,9 @@
 from aiohttp import web
 
 from keytoll_contracts.operator_notices import ListOperatorNotices
-from keytoll_ops import notice_client
-from keytoll_ops.asking import ask
-from keytoll_ops.console.desk import DESK, address, form_of, render
+from keytoll_ops.client import ask
+from keytoll_ops.console.context import DESK, address, form_of, render
+from keytoll_ops.notices import client
 
 routes = web.RouteTableDef()
 
@@ -29,7 +29,7 @@ async def mark_done(request: web.Request) -> web.Response:
     desk, form = request.app[DESK], await form_of(request)
     operator = desk.access.operator(request)
     assert operator
-    notice = await notice_client.mark_done(desk.bus, request.match_info["id"], operator.name)
+    notice = await client.mark_done(desk.bus, request.match_info["id"], operator.name)
     back = address("/notices", account=form.get("account"), after=form.get("after"))
     if form.get("page") == "customer" and notice.account_id:
         back = f"/customers/{notice.account_id}"

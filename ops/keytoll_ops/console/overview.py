@@ -8,9 +8,10 @@ from pymongo.errors import PyMongoError
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging import topology
 from keytoll_contracts import catalogue
-from keytoll_ops import notice_client, queues
-from keytoll_ops.console.desk import DESK, Desk, render
+from keytoll_ops import queues
+from keytoll_ops.console.context import DESK, Desk, render
 from keytoll_ops.dead_letters.selection import Selection
+from keytoll_ops.notices import client
 
 routes = web.RouteTableDef()
 
@@ -54,5 +55,5 @@ async def overview(request: web.Request) -> web.Response:
         groups, total = None, 0
     notices = None
     if measured and measured.processes["billing"]:
-        notices = await notice_client.try_list_open(desk.bus)
+        notices = await client.try_list_open(desk.bus)
     return render(request, "overview", queues=measured, groups=groups, total=total, notices=notices)

@@ -11,10 +11,10 @@ from keytoll_chassis import jobs
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_chassis.telemetry import health, logs
-from keytoll_ops.console import customers, doors, letters, notices, overview
-from keytoll_ops.console.access import Access
-from keytoll_ops.console.desk import DESK, Desk
-from keytoll_ops.console.watch import Watch
+from keytoll_ops.console import auth, customers, dead_letters, notices, overview
+from keytoll_ops.console.context import DESK, Desk
+from keytoll_ops.console.monitor import Watch
+from keytoll_ops.console.sessions import Access
 from keytoll_ops.dead_letters.archive import Archive
 
 log = structlog.get_logger()
@@ -45,10 +45,10 @@ async def _run(settings: Settings, place: Place, internal: Place) -> None:
 
 @asynccontextmanager
 async def _pages(desk: Desk, place: Place) -> AsyncIterator[None]:
-    app = web.Application(middlewares=[doors.explain_failures, doors.guard], client_max_size=65536)
+    app = web.Application(middlewares=[auth.explain_failures, auth.guard], client_max_size=65536)
     app[DESK] = desk
-    app.on_response_prepare.append(doors.add_headers)
-    for module in (doors, overview, letters, notices, customers):
+    app.on_response_prepare.append(auth.add_headers)
+    for module in (auth, overview, dead_letters, notices, customers):
         app.add_routes(module.routes)
     try:
         async with health.serving(app, *place, "--port"):

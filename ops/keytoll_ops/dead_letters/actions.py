@@ -16,7 +16,7 @@ from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.support import Person
 from keytoll_ops.dead_letters.archive import OLDEST_FIRST, Archive, cursor, later
 from keytoll_ops.dead_letters.collector import concerns_only
-from keytoll_ops.dead_letters.inquest import HISTORY_STEPS, REPLAY_HEADER
+from keytoll_ops.dead_letters.parser import HISTORY_STEPS, REPLAY_HEADER
 from keytoll_ops.dead_letters.records import Action, Erased, Letter, Step, Verb
 from keytoll_ops.dead_letters.selection import Selection, State
 

@@ -10,7 +10,7 @@ from pymongo import UpdateOne
 from keytoll_chassis import clock
 from keytoll_chassis.messaging import topology
 from keytoll_ops import queues
-from keytoll_ops.dead_letters import inquest
+from keytoll_ops.dead_letters import parser
 from keytoll_ops.dead_letters.archive import Archive
 from keytoll_ops.dead_letters.records import Letter, Part
 from keytoll_ops.dead_letters.selection import State
@@ -46,7 +46,7 @@ async def _drain(archive: Archive, connection: AbstractConnection, queue: str, m
         dead = await channel.get_queue(topology.dead_queue(queue), ensure=False)
         await dead.consume(arrivals.put)
         while taken < most and (batch := await _next_batch(arrivals)):
-            await _store(archive, [inquest.examine(queue, m.body, m.headers) for m in batch])
+            await _store(archive, [parser.examine(queue, m.body, m.headers) for m in batch])
             for message in batch:
                 await message.ack()
             taken += len(batch)
@@ -107,7 +107,7 @@ def _reopening(letter: Letter) -> UpdateOne:
         "$inc": {"deaths": 1},
         "$push": {
             "receipts": {"$each": letter.receipts, "$slice": -_RECEIPTS},
-            "history": {"$each": steps, "$slice": -inquest.HISTORY_STEPS},
+            "history": {"$each": steps, "$slice": -parser.HISTORY_STEPS},
         },
     }
     return UpdateOne({"_id": letter.id, "receipts": {"$ne": letter.receipts[0]}}, change)

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from keytoll_ops.accounts import id_or_email
+from keytoll_ops.accounts.commands import id_or_email
 from keytoll_ops.connection import AsJson, SandboxDir
 from keytoll_ops.dead_letters.selection import DEFAULT_RATE, Selection, State, parse_age
 from keytoll_ops.display import Yes
@@ -198,7 +198,7 @@ def _act(
 ) -> None:
     from keytoll_ops.dead_letters import terminal
     from keytoll_ops.dead_letters.actions import Order
-    from keytoll_ops.dead_letters.opening import operator_name
+    from keytoll_ops.dead_letters.connection import operator_name
 
     order = Order(verb, selection, operator_name(), reason, rate)
     terminal.act(directory, order, dry_run, yes, as_json)

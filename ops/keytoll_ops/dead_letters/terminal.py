@@ -17,7 +17,7 @@ from keytoll_ops.dead_letters import actions, views
 from keytoll_ops.dead_letters.actions import Order
 from keytoll_ops.dead_letters.archive import Archive
 from keytoll_ops.dead_letters.collector import collect_once
-from keytoll_ops.dead_letters.opening import on_archive, on_archive_and_bus, with_aliases
+from keytoll_ops.dead_letters.connection import on_archive, on_archive_and_bus, with_aliases
 from keytoll_ops.dead_letters.selection import Selection
 from keytoll_ops.display import counted
 from keytoll_ops.progress import progress_bar

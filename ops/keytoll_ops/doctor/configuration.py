@@ -8,7 +8,7 @@ from keytoll_chassis.addresses import is_loopback
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_ops.doctor.findings import Finding, failed, mistakes, ok, warning
+from keytoll_ops.doctor.results import Finding, failed, mistakes, ok, warning
 
 _RANDOM = "the output of `openssl rand -hex 32`"
 

@@ -8,8 +8,8 @@ from keytoll_chassis.errors import ConfigError
 from keytoll_chassis.messaging.bus import CONNECT_SECONDS, Bus
 from keytoll_contracts.operator_notices import ListOperatorNotices
 from keytoll_ops.display import counted, printable
-from keytoll_ops.doctor.findings import Finding, failed, ok, skipped
-from keytoll_ops.notice_views import headline
+from keytoll_ops.doctor.results import Finding, failed, ok, skipped
+from keytoll_ops.notices.views import headline
 
 _SHOWN = 3
 _FIX = (

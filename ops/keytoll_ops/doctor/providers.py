@@ -16,7 +16,7 @@ from keytoll_notifier.providers import provider_of
 from keytoll_notifier.providers.interface import NotSent
 from keytoll_notifier.rendering import Templates
 from keytoll_notifier.sender import sender_of
-from keytoll_ops.doctor.findings import Finding, failed, ok, warning
+from keytoll_ops.doctor.results import Finding, failed, ok, warning
 
 _SYNC = "Run `keytoll stripe sync`."
 _BROWSER_SIGNUP = ("turnstile_secret_key", "turnstile_site_key", "stripe_publishable_key")

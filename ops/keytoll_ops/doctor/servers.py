@@ -14,7 +14,7 @@ from keytoll_chassis.messaging.bus import CONNECT_SECONDS
 from keytoll_chassis.storage import redis as redis_client
 from keytoll_contracts import catalogue
 from keytoll_ops import queues
-from keytoll_ops.doctor.findings import Finding, failed, ok, warning
+from keytoll_ops.doctor.results import Finding, failed, ok, warning
 
 _BACKLOG = 1000
 _NEARLY_FULL = 0.8

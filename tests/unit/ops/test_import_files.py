@@ -2,7 +2,7 @@
 
 import pytest
 
-from keytoll_ops.moving_in.files import Unreadable, read
+from keytoll_ops.importer.reader import Unreadable, read
 
 PLAIN = "email,tier,api_key,name\nann@example.com,pro,007,Åsa\n"
 ROW = {"email": "ann@example.com", "tier": "pro", "api_key": "007", "name": "Åsa"}

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keytoll_chassis.sealing import Peppers, Sealer
-from keytoll_ops.dead_letters.inquest import examine
 from keytoll_ops.dead_letters.masking import mask_body, mask_text
+from keytoll_ops.dead_letters.parser import examine
 
 SEALED, DIGEST = Sealer(["s" * 32]).seal("x"), Peppers(["p" * 32]).digest(b"x")
 

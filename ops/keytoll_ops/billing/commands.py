@@ -10,7 +10,7 @@ from keytoll_catalog.money import format_micros
 from keytoll_chassis.errors import ConfigError, Unavailable
 from keytoll_contracts.billing import Finding, Reconcile, Settlement, SettleOverage
 from keytoll_ops import display
-from keytoll_ops.asking import ask
+from keytoll_ops.client import ask
 from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
 
 if TYPE_CHECKING:

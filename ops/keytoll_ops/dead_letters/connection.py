@@ -19,7 +19,7 @@ from keytoll_chassis.messaging.bus import Bus
 from keytoll_chassis.telemetry import logs
 from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import ExportCustomer, FindPerson
-from keytoll_ops.asking import ask
+from keytoll_ops.client import ask
 from keytoll_ops.connection import load_settings, on_bus
 from keytoll_ops.dead_letters.archive import Archive
 from keytoll_ops.dead_letters.selection import Selection

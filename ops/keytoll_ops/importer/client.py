@@ -14,8 +14,8 @@ from keytoll_contracts.support import (
     ImportedAccount,
     ImportResult,
 )
-from keytoll_ops.asking import ask
-from keytoll_ops.moving_in.customers import Book
+from keytoll_ops.client import ask
+from keytoll_ops.importer.rules import Book
 from keytoll_ops.progress import progress_bar
 
 Batch = list[ImportedAccount]

@@ -8,10 +8,11 @@ from keytoll_chassis.errors import Refused
 from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.operator_notices import ListOperatorNotices, OperatorNoticePage
 from keytoll_contracts.support import FindPerson
-from keytoll_ops import display, notice_client, notice_views
-from keytoll_ops.accounts import id_or_email
-from keytoll_ops.asking import ask
+from keytoll_ops import display
+from keytoll_ops.accounts.commands import id_or_email
+from keytoll_ops.client import ask
 from keytoll_ops.connection import AsJson, SandboxDir, on_bus
+from keytoll_ops.notices import client, views
 
 if TYPE_CHECKING:
     from keytoll_chassis.messaging.bus import Bus
@@ -37,7 +38,7 @@ def list_notices(
         limit = _DEFAULT_LIMIT
     if account is not None:
         account = id_or_email(account)
-    if after is not None and not notice_client.is_id(after):
+    if after is not None and not client.is_id(after):
         raise typer.BadParameter("Give the id of a notice.", param_hint="--after")
 
     async def read(bus: "Bus") -> OperatorNoticePage:
@@ -48,9 +49,9 @@ def list_notices(
 
     page = on_bus(directory, read)
     if as_json:
-        display.print_json(notice_views.summaries(page))
+        display.print_json(views.summaries(page))
     elif page.notices:
-        notice_views.print_notices(page)
+        views.print_notices(page)
     elif done:
         typer.echo("No notice was marked as done.")
     else:
@@ -61,7 +62,7 @@ def list_notices(
 
 async def _account_id(bus: "Bus", account: str) -> str:
     # An id is not looked up: a notice can be about an account that a restore has lost.
-    if account.startswith("acct_") and notice_client.is_id(account):
+    if account.startswith("acct_") and client.is_id(account):
         return account
     return (await ask(bus, FindPerson(account=display.printable(account)))).account_id
 
@@ -85,20 +86,20 @@ def mark_done(
     directory: SandboxDir = None,
 ) -> None:
     """Mark notices as done. The sum of an `unbillable` one is then never billed."""
-    from keytoll_ops.dead_letters.opening import operator_name
+    from keytoll_ops.dead_letters.connection import operator_name
 
     async def mark(bus: "Bus") -> list[str]:
         unknown = []
         for notice_id in dict.fromkeys(each.strip() for each in ids):
             try:
-                notice = await notice_client.mark_done(bus, notice_id, operator_name())
+                notice = await client.mark_done(bus, notice_id, operator_name())
             except Refused as refused:
                 if refused.code != ErrorCode.NOT_FOUND:
                     raise
                 display.warn(f"{notice_id}: {refused}")
                 unknown.append(notice_id)
                 continue
-            waived = " Its sum will never be billed." if notice_views.waives(notice) else ""
+            waived = " Its sum will never be billed." if views.waives(notice) else ""
             typer.echo(f"{notice.id} is done.{waived}")
         return unknown
 

@@ -8,10 +8,11 @@ import jinja2
 from aiohttp import web
 
 from keytoll_chassis.messaging.bus import Bus
-from keytoll_ops import display, notice_views
-from keytoll_ops.console.access import Access
+from keytoll_ops import display
+from keytoll_ops.console.sessions import Access
 from keytoll_ops.dead_letters import views
 from keytoll_ops.dead_letters.archive import Archive
+from keytoll_ops.notices import views as notice_views
 
 
 @dataclass(frozen=True)

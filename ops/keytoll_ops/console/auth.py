@@ -7,8 +7,8 @@ from pymongo.errors import PyMongoError
 
 from keytoll_chassis.errors import Refused
 from keytoll_contracts.errors import ErrorCode
-from keytoll_ops.console import access
-from keytoll_ops.console.desk import DESK, STYLE, form_of, render
+from keytoll_ops.console import sessions
+from keytoll_ops.console.context import DESK, STYLE, form_of, render
 
 log = structlog.get_logger()
 routes = web.RouteTableDef()
@@ -52,7 +52,7 @@ async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     if "\0" in request.path + "".join(request.query.values()):
         raise Refused(ErrorCode.VALIDATION_ERROR, "The address has a NUL character in it.")
     changes = request.method not in ("GET", "HEAD")
-    if changes and access.is_cross_origin(request):
+    if changes and sessions.is_cross_origin(request):
         raise Refused(ErrorCode.FORBIDDEN, "This form was sent from another site.")
     if request.path in _PUBLIC:
         return await handler(request)
@@ -60,7 +60,7 @@ async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         return _ask_for_token(request, "/" if changes else request.raw_path, wrong=False)
     if changes and operator.csrf_token:
         given = (await form_of(request)).get("csrf_token", "")
-        if not access.same(given, operator.csrf_token):
+        if not sessions.same(given, operator.csrf_token):
             raise Refused(
                 ErrorCode.FORBIDDEN, "This form is stale. Go back, reload it, and try again."
             )
@@ -97,9 +97,9 @@ async def sign_in(request: web.Request) -> web.Response:
     log.info("an operator signed in", operator=name)
     response = web.Response(status=303, headers={"Location": destination})
     response.set_cookie(
-        access.COOKIE,
+        sessions.COOKIE,
         cookie,
-        max_age=access.SESSION_SECONDS,
+        max_age=sessions.SESSION_SECONDS,
         httponly=True,
         samesite="Strict",
         secure=request.headers.get("Origin", "").startswith("https:"),
@@ -111,5 +111,5 @@ async def sign_in(request: web.Request) -> web.Response:
 async def sign_out(request: web.Request) -> web.Response:
     request.app[DESK].access.sign_out(request)
     response = web.Response(status=303, headers={"Location": "/sign-in"})
-    response.del_cookie(access.COOKIE)
+    response.del_cookie(sessions.COOKIE)
     return response

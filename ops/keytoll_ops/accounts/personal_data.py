@@ -19,7 +19,7 @@ from keytoll_contracts.support import (
     FindPerson,
     Person,
 )
-from keytoll_ops.asking import ask, enforce
+from keytoll_ops.client import ask, enforce
 from keytoll_ops.dead_letters import actions
 from keytoll_ops.dead_letters.archive import Archive
 from keytoll_ops.dead_letters.collector import collect_once

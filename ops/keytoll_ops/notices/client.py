@@ -12,7 +12,7 @@ from keytoll_contracts.operator_notices import (
     OperatorNotice,
     OperatorNoticePage,
 )
-from keytoll_ops.asking import ask
+from keytoll_ops.client import ask
 from keytoll_ops.display import printable
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
 from keytoll_chassis.messaging.bus import CONNECT_SECONDS, Bus
 from keytoll_contracts.rolling import CountSecretUse, SecretUse
-from keytoll_ops.doctor.findings import Finding, failed, ok, skipped, warning
+from keytoll_ops.doctor.results import Finding, failed, ok, skipped, warning
 
 _PEPPER, _SEALING = "KEYTOLL_KEY_PEPPER", "KEYTOLL_SEALING_SECRET"
 _MOVES = {_PEPPER: "used", _SEALING: "shown"}

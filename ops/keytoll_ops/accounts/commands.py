@@ -23,10 +23,12 @@ from keytoll_contracts.support import (
     SetSuspension,
     ShowAccount,
 )
-from keytoll_ops import account_views as views
-from keytoll_ops import display, notice_client, notice_views
-from keytoll_ops.asking import ask, enforce
+from keytoll_ops import display
+from keytoll_ops.accounts import views
+from keytoll_ops.client import ask, enforce
 from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
+from keytoll_ops.notices import client
+from keytoll_ops.notices import views as notice_views
 
 if TYPE_CHECKING:
     from keytoll_chassis.messaging.bus import Bus
@@ -116,7 +118,7 @@ def show(account: Account, as_json: AsJson = False, directory: SandboxDir = None
 
     async def read(bus: "Bus") -> tuple[AccountDetails, OperatorNoticePage | None]:
         details = await ask(bus, ShowAccount(account=account))
-        return details, await notice_client.try_list_open(bus, details.account.grant.account_id)
+        return details, await client.try_list_open(bus, details.account.grant.account_id)
 
     details, notices = on_bus(directory, read)
     if notices is None:
@@ -242,7 +244,7 @@ def _change(
 @app.command()
 def export(account: Account, as_json: AsJson = False, directory: SandboxDir = None) -> None:
     """Print all that is kept of an account, as JSON. It holds no secret."""
-    from keytoll_ops import personal_data
+    from keytoll_ops.accounts import personal_data
 
     data = on_bus(directory, lambda bus: personal_data.export(bus, account))
     typer.echo(json.dumps(data, default=to_jsonable_python, indent=None if as_json else 2))
@@ -259,8 +261,8 @@ def delete(
     directory: SandboxDir = None,
 ) -> None:
     """End an account's keys, and erase its personal data in every service."""
-    from keytoll_ops import personal_data
-    from keytoll_ops.dead_letters.opening import on_archive_and_bus, operator_name
+    from keytoll_ops.accounts import personal_data
+    from keytoll_ops.dead_letters.connection import on_archive_and_bus, operator_name
 
     plan = on_bus(directory, lambda bus: personal_data.plan_erasure(bus, account, cancel))
     person, ending = plan.person, "".join(f", cancel {s}" for s in plan.billing.subscriptions)

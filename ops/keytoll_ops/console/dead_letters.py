@@ -15,11 +15,11 @@ from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging import topology
 from keytoll_contracts.errors import ErrorCode
 from keytoll_ops import display
-from keytoll_ops.console.desk import DESK, Desk, form_of, render
+from keytoll_ops.console.context import DESK, Desk, form_of, render
 from keytoll_ops.console.overview import GROUPS
 from keytoll_ops.dead_letters import actions, views
 from keytoll_ops.dead_letters.actions import Order
-from keytoll_ops.dead_letters.opening import with_aliases
+from keytoll_ops.dead_letters.connection import with_aliases
 from keytoll_ops.dead_letters.records import Action, Verb
 from keytoll_ops.dead_letters.selection import DEFAULT_RATE, FILTERS, Selection, State, parse_age
 

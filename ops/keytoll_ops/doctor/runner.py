@@ -7,8 +7,8 @@ from functools import partial
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_ops.doctor import configuration, notices, providers, rolling, servers
-from keytoll_ops.doctor.findings import Finding, failed, mistakes, skipped
+from keytoll_ops.doctor import configuration, notices, providers, secret_rotation, servers
+from keytoll_ops.doctor.results import Finding, failed, mistakes, skipped
 
 Check = Callable[[], Awaitable[list[Finding]]]
 
@@ -18,7 +18,7 @@ _NEEDING_CONFIG = {
     "mail": providers.mail,
     "turnstile": providers.turnstile,
     "upstream": providers.upstream,
-    "rolling": rolling.secrets_in_use,
+    "rolling": secret_rotation.secrets_in_use,
     "notices": notices.open_notices,
 }
 # A library's own error may quote a password, so only its type is told, with this advice.

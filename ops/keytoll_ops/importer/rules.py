@@ -12,7 +12,7 @@ from keytoll_chassis.config import Config
 from keytoll_chassis.sealing import Peppers
 from keytoll_contracts.support import BadRow, ImportedAccount, ImportedKey
 from keytoll_ops.display import counted
-from keytoll_ops.moving_in.files import Table
+from keytoll_ops.importer.reader import Table
 
 _LONGEST_KEY = 4096
 _LONGEST_NAME = 200

@@ -11,7 +11,7 @@ from keytoll_chassis.errors import Refused
 from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import EndedKey, ImportResult, RevokeAnyKey
 from keytoll_ops import display
-from keytoll_ops.asking import ask, enforce
+from keytoll_ops.client import ask, enforce
 from keytoll_ops.connection import AsJson, SandboxDir, load_settings, on_bus
 from keytoll_ops.display import counted
 
@@ -77,20 +77,20 @@ def import_keys(
     directory: SandboxDir = None,
 ) -> None:
     """Take in existing customers: email, tier, api_key or key_sha256, name, stripe_customer_id."""
-    from keytoll_ops.moving_in import customers, files, transfer
+    from keytoll_ops.importer import client, reader, rules
 
     settings = load_settings(directory)
     try:
         raw = sys.stdin.buffer.read() if str(file) == "-" else file.read_bytes()
-        table = files.read(raw, encoding)
+        table = reader.read(raw, encoding)
     except OSError as error:
         raise typer.BadParameter(f"{file} cannot be read: {error.strerror}.") from None
-    except files.Unreadable as error:
+    except reader.Unreadable as error:
         raise Refused(ErrorCode.VALIDATION_ERROR, f"{error}\nNothing was changed.") from None
-    book = customers.gather(table, settings.load_config(), settings.peppers)
+    book = rules.gather(table, settings.load_config(), settings.peppers)
     for note in book.notes:
         display.warn(note)
-    result = on_bus(directory, lambda bus: transfer.move_in(bus, book, dry_run))
+    result = on_bus(directory, lambda bus: client.move_in(bus, book, dry_run))
     if as_json:
         display.print_json({"dry_run": dry_run, **result.model_dump()})
     elif result.bad_rows:
@@ -111,8 +111,8 @@ def _tell(result: ImportResult, dry_run: bool) -> None:
     if result.keys_ended:
         typer.echo(f"Revoked or deleted earlier, and left so: {counted(result.keys_ended, 'key')}.")
     if result.customers_to_link:
-        customers = counted(result.customers_to_link, "Stripe customer")
+        rules = counted(result.customers_to_link, "Stripe customer")
         typer.echo(
-            f"Billing {'would link' if dry_run else 'is linking'} {customers} in the background. "
+            f"Billing {'would link' if dry_run else 'is linking'} {rules} in the background. "
             "Any that it cannot link will be in `keytoll dlq list`."
         )

@@ -1,0 +1,1 @@
+"""Customer support: finding, changing, exporting and deleting accounts."""

@@ -1,0 +1,1 @@
+"""Setting Stripe up, billing overage, and reconciling with Stripe."""

@@ -1,0 +1,1 @@
+"""Importing existing customers: from a seller's file to accounts and keys."""

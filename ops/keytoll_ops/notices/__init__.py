@@ -1,0 +1,1 @@
+"""Notices: what billing could not decide, and leaves to an operator."""
