@@ -83,7 +83,7 @@ def server_config(factory: str, workers: int) -> uvicorn.Config:
         factory=True,
         workers=workers,
         loop="uvloop",
-        http="keytoll_gateway.gate.http.fast_path:QuickChecks",
+        http="keytoll_gateway.gate.http.fast_path:FastPathProtocol",
         ws="none",  # the proxy tunnels them
         lifespan="on",
         log_config=None,
