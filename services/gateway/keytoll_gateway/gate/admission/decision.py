@@ -1,18 +1,23 @@
 """From a presented key to a verdict, asking accounts only when Redis cannot say."""
 
+import asyncio
 from collections.abc import Callable
+from functools import partial
 
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.sealing import Peppers
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate import metrics
-from keytoll_gateway.gate.admission.refusals import refusal
+from keytoll_gateway.gate.admission.admitted_call import AdmittedCall
+from keytoll_gateway.gate.admission.refusals import as_problem, refusal
 from keytoll_gateway.gate.admission.routes import Route
 from keytoll_gateway.gate.state.batcher import Callback
 from keytoll_gateway.gate.state.counters import Purpose, UsageCounters
 from keytoll_gateway.gate.state.grant_loader import GrantLoader
 from keytoll_gateway.gate.state.verdicts import Verdict
+
+OnDecision = Callable[[AdmittedCall | Problem], None]
 
 
 class Admission:
@@ -20,6 +25,54 @@ class Admission:
         self._peppers = peppers
         self._counters = counters
         self._loader = loader
+        self._slow_paths: set[asyncio.Task[None]] = set()
+
+    def admit(
+        self, key: bytes | None, route: Route, client: Callable[[], str], on_decision: OnDecision
+    ) -> None:
+        """Counts a call to the seller's API, or refuses it. Never raises.
+
+        `on_decision` is called once, and never before this returns. `client` gives the caller's
+        address, which only a key that Redis lacks needs.
+        """
+        if key is None:
+            problem = Problem(ErrorCode.AUTHENTICATION_REQUIRED)
+            asyncio.get_running_loop().call_soon(on_decision, problem)
+            return
+        self.ask_then(key, route, partial(self._on_verdict, key, route, client, on_decision))
+
+    def _on_verdict(
+        self,
+        key: bytes,
+        route: Route,
+        client: Callable[[], str],
+        on_decision: OnDecision,
+        verdict: Verdict | Unavailable,
+    ) -> None:
+        if isinstance(verdict, Unavailable) or verdict.outcome != b"admitted":
+            task = asyncio.create_task(self._slow_path(key, route, client, on_decision, verdict))
+            self._slow_paths.add(task)
+            task.add_done_callback(self._slow_paths.discard)
+            return
+        if verdict.stale:
+            self.refresh_soon(key)
+        metrics.calls["admitted"] += 1
+        on_decision(AdmittedCall(self._counters, route, verdict))
+
+    async def _slow_path(
+        self,
+        key: bytes,
+        route: Route,
+        client: Callable[[], str],
+        on_decision: OnDecision,
+        first: Verdict | Unavailable,
+    ) -> None:
+        try:
+            verdict = await self.admit_verdict(key, route, client, first)
+        except Exception as error:
+            on_decision(as_problem(error))
+        else:
+            on_decision(AdmittedCall(self._counters, route, verdict))
 
     def ask_then(self, key: bytes, route: Route, then: Callback[Verdict]) -> None:
         """What Redis alone says of a call. Unless it is `admitted`, give it to `admit`."""
@@ -57,7 +110,7 @@ class Admission:
         if self._loader.can_refresh_more:
             self._loader.refresh_soon(self._peppers.digests(key))
 
-    async def admit(
+    async def admit_verdict(
         self,
         key: bytes | None,
         route: Route,

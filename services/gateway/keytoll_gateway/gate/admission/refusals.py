@@ -23,16 +23,31 @@ _MAX_PATH_BYTES = 1024  # behind nginx the whole body must fit in a header
 _SUSPENDED = ActionContext(status="suspended")
 
 
+class CallRefused(Problem):
+    """The refusal of a key that Keytoll knows."""
+
+    account_id = ""
+    key_id = ""
+
+
 def refusal(verdict: Verdict, scope: str = "", terms: CachedPlan | None = None) -> Problem:
-    code = verdict.outcome.decode()
-    if code in ("unknown", "dead"):
+    if verdict.outcome == b"unknown":
         return Problem(ErrorCode.AUTHENTICATION_REQUIRED)
+    problem = _refusal(verdict, scope, terms)
+    problem.account_id, problem.key_id = verdict.account_id.decode(), verdict.key_id.decode()
+    return problem
+
+
+def _refusal(verdict: Verdict, scope: str, terms: CachedPlan | None) -> CallRefused:
+    code = verdict.outcome.decode()
+    if code == "dead":
+        return CallRefused(ErrorCode.AUTHENTICATION_REQUIRED)
     if code == "suspended":
-        return Problem(ErrorCode.FORBIDDEN, "This account is suspended.", context=_SUSPENDED)
+        return CallRefused(ErrorCode.FORBIDDEN, "This account is suspended.", context=_SUSPENDED)
     if code == "missing_scope":
-        return Problem(ErrorCode.FORBIDDEN, f'This key lacks the scope "{scope}".')
+        return CallRefused(ErrorCode.FORBIDDEN, f'This key lacks the scope "{scope}".')
     terms = terms or read_plan(verdict.terms, verdict.day)
-    problem = Problem(ErrorCode(code), context=_context(verdict, terms))
+    problem = CallRefused(ErrorCode(code), context=_context(verdict, terms))
     if code != ErrorCode.SUBSCRIPTION_INACTIVE:
         problem.headers = as_pairs(limit_lines(verdict, terms))
     if code == ErrorCode.RATE_LIMITED and terms.rpm:
@@ -60,16 +75,19 @@ def _context(verdict: Verdict, terms: CachedPlan) -> ActionContext:
     )
 
 
+def as_problem(error: Exception, request_id: str | None = None) -> Problem:
+    if isinstance(error, Problem):
+        return error
+    if isinstance(error, Refused):
+        return Problem(ErrorCode.SERVICE_UNAVAILABLE)
+    log.error("the gate failed", request_id=request_id, exc_info=error)
+    return Problem(ErrorCode.INTERNAL_ERROR)
+
+
 def render(
     problems: Problems, error: Exception, path: bytes, request_id: str
 ) -> tuple[int, RawHeaders, bytes]:
-    if isinstance(error, Problem):
-        problem = error
-    elif isinstance(error, Refused):
-        problem = Problem(ErrorCode.SERVICE_UNAVAILABLE)
-    else:
-        log.error("the gate failed", request_id=request_id, exc_info=error)
-        problem = Problem(ErrorCode.INTERNAL_ERROR)
+    problem = as_problem(error, request_id)
     metrics.calls[problem.code] += 1
     instance = path[:_MAX_PATH_BYTES].decode("latin-1") if path.startswith(b"/") else "/"
     status, headers, body = problems.render(problem, instance, request_id)

@@ -14,6 +14,8 @@ class Route(NamedTuple):
     cost: int = 1
     scope: str = ""
     public: bool = False
+    max_cost: int | None = None  # what admission holds, where the answer decides the cost
+    label: str = ""  # the route, model or tool that its usage is listed under
 
 
 _ORDINARY = Route()

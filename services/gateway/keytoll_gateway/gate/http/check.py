@@ -86,7 +86,7 @@ class Check:
                 lines = _passed(_ANONYMOUS, request_id)
             else:
                 key = presented_key(scope["headers"])
-                verdict = await self._admission.admit(
+                verdict = await self._admission.admit_verdict(
                     key, route, lambda: self._clients.address(scope), scope["state"].get("said")
                 )
                 lines = _passed(_told(verdict), request_id)

@@ -61,7 +61,9 @@ class ReverseProxy:
             metrics.calls["public"] += 1
         else:
             key = presented_key(scope["headers"])
-            verdict = await self._admission.admit(key, route, lambda: self._clients.address(scope))
+            verdict = await self._admission.admit_verdict(
+                key, route, lambda: self._clients.address(scope)
+            )
             own += identity_lines(verdict, read_plan(verdict.terms, verdict.day))
 
         async def settle(status: int) -> HeaderBytes:
