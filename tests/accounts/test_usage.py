@@ -1,7 +1,7 @@
 import re
 from datetime import UTC, datetime, timedelta
 
-from keytoll_accounts.quota_mail import MAX_MAILS
+from keytoll_accounts.usage.quota_mail import MAX_MAILS
 from keytoll_contracts.gateway import AccountTallies, QuotaLevel, Tally, UsageCounted
 from keytoll_contracts.keys import FindGrants
 from keytoll_contracts.support import SetAccount

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from redis.asyncio import Redis
 
-from keytoll_accounts.records import MonthUsage, Totals
-from keytoll_accounts.usage import usage_on
+from keytoll_accounts.usage.records import MonthUsage, Totals
+from keytoll_accounts.usage.rules import usage_on
 from keytoll_chassis.errors import Unavailable
 from keytoll_contracts.access import AccountGrant, Grants, KeyGrant, Limits, ProratedQuota, Usage
 from keytoll_gateway.gate.admission.refusals import refusal

@@ -13,7 +13,7 @@ from aiosmtpd.smtp import SMTP, AuthResult
 
 from keytoll_chassis import clock
 from keytoll_chassis.ids import new_id
-from keytoll_notifier.letter import Letter, Sender
+from keytoll_notifier.composing.emails import Email, Sender
 from keytoll_sandbox.mail.app import create_app
 
 SENDER = Sender(name='Zoë\'s "API", Inc.', address="hello@example.com")
@@ -31,7 +31,7 @@ def letter(**changes):
         "text": "Hello\n",
         "html": "<p>Hello</p>\n",
     }
-    return Letter(**fields | changes)
+    return Email(**fields | changes)
 
 
 class ResendOffice:

@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 from playwright.async_api import async_playwright
 
-from keytoll_notifier.rendering import Templates
-from keytoll_notifier.samples import samples
+from keytoll_notifier.composing.rendering import Templates
+from keytoll_notifier.composing.samples import samples
 from tests import programs
 
 WIDEST = """Math.max(

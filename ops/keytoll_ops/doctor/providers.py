@@ -12,10 +12,10 @@ from keytoll_billing.stripe_api.setup import Setup
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import Unavailable
+from keytoll_notifier.composing.rendering import Templates
+from keytoll_notifier.composing.sender import sender_of
 from keytoll_notifier.providers import provider_of
 from keytoll_notifier.providers.interface import NotSent
-from keytoll_notifier.rendering import Templates
-from keytoll_notifier.sender import sender_of
 from keytoll_ops.doctor.results import Finding, failed, ok, warning
 
 _SYNC = "Run `keytoll stripe sync`."

@@ -1,7 +1,13 @@
 """What each handler is given."""
 
-from keytoll_accounts import records
-from keytoll_accounts.plans import Plans
+from keytoll_accounts.accounts.records import Account, ReservedEmail
+from keytoll_accounts.audit.records import AuditRecord
+from keytoll_accounts.keys.records import ErasedKey, Key
+from keytoll_accounts.notices.records import SentNotice
+from keytoll_accounts.plans.records import TierPlan
+from keytoll_accounts.plans.registry import Plans
+from keytoll_accounts.sign_in.records import Session, SignInToken
+from keytoll_accounts.usage.records import MonthUsage
 from keytoll_chassis.service import Chassis
 
 
@@ -13,13 +19,13 @@ class App:
         self.sealer = chassis.sealer
         self.peppers = chassis.settings.peppers
         self.store = store = chassis.store
-        self.addresses = store.collection(records.Address)
-        self.accounts = store.collection(records.Account)
-        self.tier_plans = store.collection(records.TierPlan)
-        self.keys = store.collection(records.Key)
-        self.erased_keys = store.collection(records.ErasedKey)
-        self.tokens = store.collection(records.SignInToken)
-        self.sessions = store.collection(records.Session)
-        self.usage = store.collection(records.MonthUsage)
-        self.notices = store.collection(records.SentNotice)
-        self.audit = store.collection(records.AuditRecord)
+        self.reserved_emails = store.collection(ReservedEmail)
+        self.accounts = store.collection(Account)
+        self.tier_plans = store.collection(TierPlan)
+        self.keys = store.collection(Key)
+        self.erased_keys = store.collection(ErasedKey)
+        self.tokens = store.collection(SignInToken)
+        self.sessions = store.collection(Session)
+        self.usage = store.collection(MonthUsage)
+        self.notices = store.collection(SentNotice)
+        self.audit = store.collection(AuditRecord)

@@ -4,34 +4,47 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 
-from keytoll_accounts import (
-    accounts,
-    audit,
-    callers,
-    directory,
+from keytoll_accounts.accounts import (
+    admin_commands,
+    admin_queries,
     erasure,
     grants,
-    imports,
-    key_list,
-    keys,
-    plans,
-    rolling,
-    sign_in,
     subscriptions,
-    support,
     unpaid,
-    usage,
 )
+from keytoll_accounts.accounts import handlers as account_handlers
 from keytoll_accounts.app import App
+from keytoll_accounts.audit import handlers as audit_handlers
+from keytoll_accounts.imports import handlers as import_handlers
+from keytoll_accounts.keys import handlers as key_handlers
+from keytoll_accounts.keys import listing, secret_rotation
+from keytoll_accounts.plans.registry import RELOAD_SECONDS
+from keytoll_accounts.sign_in import handlers as sign_in_handlers
+from keytoll_accounts.sign_in import principals
+from keytoll_accounts.usage import handlers as usage_handlers
 from keytoll_chassis import jobs
 from keytoll_chassis.service import Chassis, Wiring
+
+_HANDLER_MODULES = (
+    account_handlers,
+    admin_commands,
+    admin_queries,
+    audit_handlers,
+    erasure,
+    grants,
+    import_handlers,
+    key_handlers,
+    listing,
+    secret_rotation,
+    sign_in_handlers,
+    subscriptions,
+    usage_handlers,
+)
 
 
 @asynccontextmanager
 async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
     app = App(chassis)
-    modules = (accounts, audit, grants, key_list, keys, rolling, sign_in, subscriptions, usage)
-    for_operators = (directory, erasure, imports, support)
     load_removed_tiers = partial(app.plans.load_removed, app.tier_plans)
 
     forget_seconds = min(60, chassis.config.checkout.keep_unpaid_seconds)
@@ -42,10 +55,10 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
 
     yield Wiring(
         app,
-        (*modules, *for_operators),
-        replay_guard=partial(callers.guard_replay, app),
+        _HANDLER_MODULES,
+        replay_guard=partial(principals.guard_replay, app),
         jobs=[
-            partial(jobs.every, plans.RELOAD_SECONDS, load_removed_tiers, "load removed tiers"),
+            partial(jobs.every, RELOAD_SECONDS, load_removed_tiers, "load removed tiers"),
             partial(
                 jobs.every, forget_seconds, partial(unpaid.forget_expired, app), "forget unpaid"
             ),

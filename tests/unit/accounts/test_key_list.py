@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keytoll_accounts.key_list import first_page
+from keytoll_accounts.keys.rules import first_page
 
 
 @given(st.lists(st.booleans(), max_size=12), st.integers(1, 8))

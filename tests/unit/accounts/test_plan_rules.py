@@ -9,9 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keytoll_accounts import proration, standing
-from keytoll_accounts.plans import Plans
-from keytoll_accounts.records import Account, Assignment, Plan
+from keytoll_accounts.accounts import access_rules, proration
+from keytoll_accounts.accounts.records import Account, Assignment
+from keytoll_accounts.plans.records import Plan
+from keytoll_accounts.plans.registry import Plans
 from keytoll_chassis.config import Config
 from keytoll_contracts.access import Limits
 from keytoll_contracts.subscription import Subscription
@@ -54,7 +55,7 @@ def subscriber(tier, at, **fields):
 
 def changed(before, at, **fields):
     after = before.model_copy(update=fields)
-    old_quota = standing.limits_of(before, PLANS).monthly_calls
+    old_quota = access_rules.limits_of(before, PLANS).monthly_calls
     after.tier_since, after.earlier_quotas = proration.periods_after(before, after, old_quota, at)
     return after
 
@@ -64,7 +65,7 @@ def moved(before, at, **fields):
 
 
 def quota(account, at):
-    whole = standing.limits_of(account, PLANS).monthly_calls
+    whole = access_rules.limits_of(account, PLANS).monthly_calls
     prorated = proration.prorated_quota(account, whole, at)
     return prorated.calls if prorated else whole
 
@@ -146,10 +147,10 @@ def test_the_quota_is_the_sum_of_each_day_s_share(changes):
 
 def test_a_tier_that_was_never_known_is_not_unlimited():
     stranger = subscriber("unheard_of", day(1))
-    assert standing.plan_of(stranger, PLANS) == Plan(limits=Limits(monthly_calls=3000))
+    assert access_rules.plan_of(stranger, PLANS) == Plan(limits=Limits(monthly_calls=3000))
     stranger.last_plan = Plan(limits=Limits(daily_calls=7))
-    assert standing.limits_of(stranger, PLANS) == Limits(daily_calls=7)
-    assert standing.limits_of(subscriber("boundless", day(1)), PLANS) == Limits()
+    assert access_rules.limits_of(stranger, PLANS) == Limits(daily_calls=7)
+    assert access_rules.limits_of(subscriber("boundless", day(1)), PLANS) == Limits()
 
 
 def test_the_digest_of_the_plans_follows_all_that_a_grant_is_made_from():
@@ -179,4 +180,4 @@ def test_where_the_tier_can_be_changed(assigned, subscription, expected):
         account.assignment = Assignment(tier="large", since=day(1))
     if subscription:
         account.subscription = paid("small", day(1), **subscription)
-    assert standing.account_grant(account, PLANS).plan_changes == expected
+    assert access_rules.account_grant(account, PLANS).plan_changes == expected

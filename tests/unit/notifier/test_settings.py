@@ -4,9 +4,9 @@ import pytest
 
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
+from keytoll_notifier.composing.sender import sender_of
 from keytoll_notifier.providers.smtp import Smtp
 from keytoll_notifier.providers.smtp_url import parse_smtp_url
-from keytoll_notifier.sender import sender_of
 
 
 async def test_smtp_wins_over_resend(connect):

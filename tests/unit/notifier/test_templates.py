@@ -7,9 +7,9 @@ from html import escape
 import pytest
 
 from keytoll_chassis.errors import ConfigError, Unprocessable
-from keytoll_notifier.facts import KINDS
-from keytoll_notifier.rendering import Templates
-from keytoll_notifier.samples import samples
+from keytoll_notifier.composing.facts import KINDS
+from keytoll_notifier.composing.rendering import Templates
+from keytoll_notifier.composing.samples import samples
 
 NOW = datetime(2030, 3, 1, 12, tzinfo=UTC)
 LINK = "https://pay.example.com/?token=abc&next=1"

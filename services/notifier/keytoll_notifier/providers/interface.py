@@ -3,8 +3,8 @@
 import re
 from typing import Protocol
 
-from keytoll_notifier.letter import Letter, Sender
-from keytoll_notifier.wording import one_line
+from keytoll_notifier.composing.emails import Email, Sender
+from keytoll_notifier.composing.wording import one_line
 
 CHECK_SECONDS = 10
 # A word that is an address, a URL or long enough to be an id.
@@ -32,7 +32,7 @@ class Throttled(Deferred):
 
 
 class Provider(Protocol):
-    async def send(self, letter: Letter, seconds: float) -> None:
+    async def send(self, email: Email, seconds: float) -> None:
         """Returns once the provider has taken it, and gives up after `seconds`. Raises NotSent."""
 
     async def check(self, sender: Sender) -> str:

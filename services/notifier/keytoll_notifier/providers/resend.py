@@ -9,7 +9,7 @@ import httpx
 
 from keytoll_chassis import clock
 from keytoll_chassis.errors import ConfigError
-from keytoll_notifier.letter import Letter, Sender
+from keytoll_notifier.composing.emails import Email, Sender
 from keytoll_notifier.providers.interface import (
     CHECK_SECONDS,
     Deferred,
@@ -40,18 +40,18 @@ class Resend:
             timeout=None,  # each call has one limit for the whole of it
         )
 
-    async def send(self, letter: Letter, seconds: float) -> None:
+    async def send(self, email: Email, seconds: float) -> None:
         body: dict[str, object] = {
-            "from": letter.sender.mailbox,
-            "to": [letter.to],
-            "subject": letter.subject,
-            "text": letter.text,
-            "html": letter.html,
+            "from": email.sender.mailbox,
+            "to": [email.to],
+            "subject": email.subject,
+            "text": email.text,
+            "html": email.html,
             "headers": {"Auto-Submitted": "auto-generated"},
         }
-        if letter.reply_to:
-            body["reply_to"] = letter.reply_to
-        answer = await self._post(body, {"Idempotency-Key": letter.id}, seconds)
+        if email.reply_to:
+            body["reply_to"] = email.reply_to
+        answer = await self._post(body, {"Idempotency-Key": email.id}, seconds)
         if not answer.is_success:
             raise _failure(answer)
 

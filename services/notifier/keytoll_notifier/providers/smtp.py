@@ -9,7 +9,7 @@ from email.message import EmailMessage
 
 import aiosmtplib
 
-from keytoll_notifier.letter import Letter, Sender
+from keytoll_notifier.composing.emails import Email, Sender
 from keytoll_notifier.providers.interface import (
     CHECK_SECONDS,
     Deferred,
@@ -32,15 +32,15 @@ class Smtp:
     def __init__(self, server: SmtpServer) -> None:
         self._server = server
 
-    async def send(self, letter: Letter, seconds: float) -> None:
-        utf8 = not f"{letter.to}{letter.sender.address}{letter.reply_to}".isascii()
-        async with self._session(letter.sender, seconds) as client:
+    async def send(self, email: Email, seconds: float) -> None:
+        utf8 = not f"{email.to}{email.sender.address}{email.reply_to}".isascii()
+        async with self._session(email.sender, seconds) as client:
             if utf8 and not client.supports_extension("smtputf8"):
                 raise Rejected("The SMTP server lacks SMTPUTF8, which a non-ASCII address needs.")
             await client.sendmail(
-                letter.sender.address,
-                [letter.to],
-                _as_mime(letter, utf8),
+                email.sender.address,
+                [email.to],
+                _as_mime(email, utf8),
                 mail_options=["SMTPUTF8"] if utf8 else [],
             )
 
@@ -93,20 +93,20 @@ class Smtp:
             await client.login(server.user, server.password)
 
 
-def _as_mime(letter: Letter, utf8: bool) -> bytes:
+def _as_mime(email: Email, utf8: bool) -> bytes:
     rules = policy.SMTP.clone(utf8=utf8, cte_type="7bit", refold_source="none")
     message = EmailMessage(rules)
-    message["From"] = letter.sender.mailbox
+    message["From"] = email.sender.mailbox
     # Raw, as the parser would decode an address that looks like `=?…?=@example.com`.
-    message.set_raw("To", letter.to)
-    if letter.reply_to:
-        message["Reply-To"] = letter.reply_to
-    message["Subject"] = letter.subject
-    message["Date"] = letter.date
-    message.set_raw("Message-ID", f"<{letter.id}@{letter.sender.domain}>")
+    message.set_raw("To", email.to)
+    if email.reply_to:
+        message["Reply-To"] = email.reply_to
+    message["Subject"] = email.subject
+    message["Date"] = email.date
+    message.set_raw("Message-ID", f"<{email.id}@{email.sender.domain}>")
     message["Auto-Submitted"] = "auto-generated"
-    message.set_content(letter.text, cte="quoted-printable")
-    message.add_alternative(letter.html, subtype="html", cte="quoted-printable")
+    message.set_content(email.text, cte="quoted-printable")
+    message.add_alternative(email.html, subtype="html", cte="quoted-printable")
     return message.as_bytes()
 
 

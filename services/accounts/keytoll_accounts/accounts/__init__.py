@@ -1,0 +1,1 @@
+"""Accounts: their tiers, statuses and limits, and what operators do to them."""

@@ -1,0 +1,1 @@
+"""Importing a seller's existing customers and keys."""

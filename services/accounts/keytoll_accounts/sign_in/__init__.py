@@ -1,0 +1,1 @@
+"""Sign-in links, sessions, and whose credential a request carries."""

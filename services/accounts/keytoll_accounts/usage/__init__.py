@@ -1,0 +1,1 @@
+"""The durable totals of calls, and the mails about quotas."""

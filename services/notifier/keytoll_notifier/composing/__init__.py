@@ -1,0 +1,1 @@
+"""From a message's facts to the words of an email."""

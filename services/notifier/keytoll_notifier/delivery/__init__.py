@@ -1,0 +1,1 @@
+"""Sending each mail once, and only while it is still true."""

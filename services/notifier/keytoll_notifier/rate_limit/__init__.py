@@ -1,0 +1,1 @@
+"""Keeping to `mail.per_second`, across all replicas."""
