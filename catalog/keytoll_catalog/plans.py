@@ -8,6 +8,7 @@ from pydantic import Field, JsonValue, field_validator, model_validator
 
 from keytoll_catalog.fields import ConfigSection, Count, Name
 from keytoll_catalog.key_styles import KeyStyle
+from keytoll_catalog.models import ModelName, ModelPrice
 from keytoll_catalog.money import to_micros
 from keytoll_catalog.routes import RouteRule
 from keytoll_contracts.access import Limits
@@ -51,10 +52,11 @@ class Catalog(ConfigSection):
     """The parts of keytoll.toml that say what is sold."""
 
     routes: list[RouteRule] = Field([], max_length=1000)
+    models: dict[ModelName, ModelPrice] = Field({}, max_length=1000)
     key_styles: dict[Name, KeyStyle] = {}
     tiers: dict[Name, Tier] = Field(min_length=1, max_length=100)
 
-    @field_validator("tiers", "key_styles", mode="before")
+    @field_validator("tiers", "key_styles", "models", mode="before")
     @classmethod
     def _distinct(cls, tables: Any) -> Any:
         if isinstance(tables, dict) and len({name.lower() for name in tables}) < len(tables):
@@ -75,6 +77,12 @@ class Catalog(ConfigSection):
                     raise ValueError(
                         f"tiers.{name}.stripe_prices: {price} is in tiers.{prices[price]} too"
                     )
+        return self
+
+    @model_validator(mode="after")
+    def _llm_routes_have_models(self) -> Self:
+        if not self.models and any(rule.is_llm for rule in self.routes):
+            raise ValueError("an LLM route needs prices: add [models.NAME] with input and output")
         return self
 
     def key_style(self, tier: str) -> KeyStyle:
