@@ -1,5 +1,6 @@
 """What the gate is compared with. `python -m benchmarks.gate.baselines NAME PORT` serves one."""
 
+import gc
 import hashlib
 import os
 import sys
@@ -9,8 +10,6 @@ from fastapi import FastAPI, HTTPException, Request, Response
 from motor.motor_asyncio import AsyncIOMotorClient
 from slowapi import Limiter
 from starlette.types import ASGIApp, Receive, Scope, Send
-
-from keytoll_gateway import server
 
 
 def empty() -> ASGIApp:
@@ -44,8 +43,20 @@ def usual() -> ASGIApp:
 
 
 if __name__ == "__main__":
-    # The gateway's own server, with its protocol and its collector's settings.
-    config = server.server_config(f"__main__:{sys.argv[1]}", workers=1)
-    config.port, config.lifespan = int(sys.argv[2]), "off"
-    server.spare_the_collector()
-    uvicorn.Server(config).run()
+    app = {"empty": empty, "usual": usual}[sys.argv[1]]()
+    # As in the gateway's workers.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
+    uvicorn.run(
+        app,
+        port=int(sys.argv[2]),
+        loop="uvloop",
+        http="httptools",
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        date_header=False,
+    )

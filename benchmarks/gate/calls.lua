@@ -1,9 +1,14 @@
 -- For wrk: each request carries one of the first N keys, at random. Prints the result as JSON.
+-- Arguments: N, and for a POST its JSON body.
 local requests = {}
 
 function init(args)
   for i = 1, tonumber(args[1]) do
-    requests[i] = wrk.format(nil, nil, {["X-API-Key"] = string.format("kt_%032d", i - 1)})
+    local headers = {["X-API-Key"] = string.format("kt_%032d", i - 1)}
+    if args[2] then
+      headers["Content-Type"] = "application/json"
+    end
+    requests[i] = wrk.format(args[2] and "POST" or "GET", nil, headers, args[2])
   end
   math.randomseed(os.time())
 end

@@ -1,130 +1,183 @@
-"""Starting the servers that are measured, and running wrk against one."""
+"""The servers that are measured. Each starts when it is first needed, with a Redis of its own."""
 
-import json
+import hashlib
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import httpx
 import psutil
+import pymongo
+from redis import Redis
 
+from benchmarks.gate.customers import key
+from benchmarks.gate.trials import FEW
+from keytoll_sandbox import servers
+from keytoll_sandbox.servers import valkey
 from tests.programs import program
-from tests.waiting import free_port
+from tests.waiting import free_port, wait_for
 
 HERE = Path(__file__).parent
-FLOOD_CONNECTIONS = 16
-# `user` counts only under root, where conda-forge's nginx would want a group that Debian lacks.
-_NGINX = """user root; daemon off; master_process off; pid %(port)d.pid; events {}
-http {
-    access_log off; keepalive_requests 1000000000;
+RELEASE = "994578c"
+
+_MODULES = Path("/usr/lib/nginx/modules")
+_NGINX = """
+load_module {modules}/ndk_http_module.so;
+load_module {modules}/ngx_http_lua_module.so;
+daemon off;
+master_process off;
+pid {port}.pid;
+events {{ worker_connections 16384; }}
+http {{
+    access_log off;
+    keepalive_requests 1000000000;
     client_body_temp_path .; proxy_temp_path .;
     fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
-    upstream api { server 127.0.0.1:%(api)d; keepalive 128; keepalive_requests 1000000000; }
-    server { listen 127.0.0.1:%(port)d; location / { %(action)s } }
-}"""
-_ANSWER = """default_type application/json; return 200 '{"brands":[],"limit":3}';"""
-_PROXY = 'proxy_pass http://api; proxy_http_version 1.1; proxy_set_header Connection "";'
+    lua_package_path "{here}/?.lua;;";
+    upstream api {{ server 127.0.0.1:{api}; keepalive 128; keepalive_requests 1000000000; }}
+    server {{
+        listen 127.0.0.1:{port} backlog=4096;
+        {access}
+        include {here}/{locations};
+    }}
+}}
+"""
 
 
 @dataclass(frozen=True)
 class Contender:
     port: int
     process: psutil.Process
+    redis: psutil.Process | None = None
+    counted: Callable[[], int] | None = None  # the units that it has counted so far
 
-
-@dataclass(frozen=True)
-class Run:
-    rate: float
-    p50: float  # microseconds, like the rest
-    p99: float
-    cpu: float
-    redis_cpu: float
+    @property
+    def processes(self) -> list[psutil.Process]:
+        return [self.process, *self.process.children(recursive=True)]
 
 
 class Contenders:
-    def __init__(self, folder: Path, env: dict[str, str], cleanup: ExitStack) -> None:
-        self._folder, self._env, self._cleanup = folder, env, cleanup
+    def __init__(self, folder: Path, reported: Callable[[], int], cleanup: ExitStack) -> None:
+        if not (_MODULES / "ngx_http_lua_module.so").exists():
+            raise SystemExit("Run: apt install nginx libnginx-mod-http-lua lua-nginx-redis")
+        self._folder, self._reported, self._cleanup = folder, reported, cleanup
 
-    def nginx(self, proxying: Contender | None = None) -> Contender:
-        port = free_port()
-        config = self._folder / f"nginx-{port}.conf"
-        api, action = (proxying.port, _PROXY) if proxying else (port, _ANSWER)
-        config.write_text(_NGINX % {"port": port, "api": api, "action": action})
-        return self._start(
-            port, [program("nginx"), "-p", self._folder, "-c", config, "-e", "stderr"]
+    @cached_property
+    def upstream(self) -> Contender:
+        (self._folder / "megabyte").write_bytes(os.urandom(1_000_000))
+        return Contender(*self._nginx("nginx-upstream.conf"))
+
+    @cached_property
+    def gateway(self) -> Contender:
+        return self.new_gateway()
+
+    @cached_property
+    def released_gateway(self) -> Contender:
+        tree = self._folder / "released"
+        tree.mkdir()
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=HERE.parents[1])
+        subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+        packages = [*tree.glob("*/keytoll_*"), *tree.glob("services/*/keytoll_*")]
+        return self.new_gateway(
+            PYTHONPATH=os.pathsep.join(str(package.parent) for package in packages),
+            KEYTOLL_CONFIG=str(tree / "benchmarks/gate/keytoll.toml"),
         )
 
-    def baseline(self, name: str) -> Contender:
-        port = free_port()
-        return self._start(port, [sys.executable, "-m", "benchmarks.gate.baselines", name, port])
+    @cached_property
+    def plain_nginx(self) -> Contender:
+        return Contender(*self._nginx("nginx-proxy.conf", self.upstream.port))
 
-    def gateway(self, api: Contender) -> Contender:
+    @cached_property
+    def nginx_with_lua(self) -> Contender:
+        redis_port, redis_process = self._redis()
+        redis = self._cleanup.enter_context(Redis("127.0.0.1", redis_port))
+        for number in range(FEW):
+            owner = {"account": f"acct_{number:024x}", "tier": "measured"}
+            redis.hset(f"key:{hashlib.sha1(key(number)).hexdigest()}", mapping=owner)
+
+        def counted() -> int:
+            return sum(map(int, redis.mget(redis.keys("month:*"))))
+
+        access = f'access_by_lua_block {{ require("nginx_gate")({redis_port}) }}'
+        port, process = self._nginx("nginx-proxy.conf", self.upstream.port, access)
+        return Contender(port, process, redis_process, counted)
+
+    @cached_property
+    def empty_app(self) -> Contender:
+        return Contender(*self._baseline("empty"))
+
+    @cached_property
+    def usual_app(self) -> Contender:
+        with pymongo.MongoClient[dict[str, str]](os.environ["KEYTOLL_MONGODB_URL"]) as mongo:
+            mongo.baseline.keys.insert_many(
+                {"_id": hashlib.sha256(key(n)).hexdigest(), "account": str(n)} for n in range(FEW)
+            )
+        port, redis = self._redis()
+        url = f"redis://127.0.0.1:{port}"
+        return Contender(*self._baseline("usual", KEYTOLL_REDIS_URL=url), redis)
+
+    def new_gateway(self, **env: str) -> Contender:
+        """Its Redis is empty, and the gateway fills it as each key makes its first call."""
+        redis_port, redis = self._redis()
+        env["KEYTOLL_REDIS_URL"] = f"redis://127.0.0.1:{redis_port}"
+        env["KEYTOLL_UPSTREAM_URL"] = f"http://127.0.0.1:{self.upstream.port}"
         port = free_port()
         command: list[object] = [sys.executable, "-m", "keytoll_ops", "serve", "gateway"]
         command += ["--host", "127.0.0.1", "--port", port, "--internal-port", free_port()]
-        parent = self._start(port, command, KEYTOLL_UPSTREAM_URL=f"http://127.0.0.1:{api.port}")
-        (worker,) = (c for c in parent.process.children() if "spawn_main" in " ".join(c.cmdline()))
-        return Contender(port, worker)
+        process = self._start(command, env)
+        _wait_for_http(process, f"http://127.0.0.1:{port}/readyz")
+        return Contender(port, process, redis, self._reported)
 
-    def _start(self, port: int, command: list[object], **env: str) -> Contender:
-        inherited = {k: v for k, v in os.environ.items() if not k.startswith("KEYTOLL_")}
-        process = subprocess.Popen(list(map(str, command)), env=inherited | self._env | env)
+    def _redis(self) -> tuple[int, psutil.Process]:
+        port = free_port()
+        data = self._folder / f"redis-{port}"
+        data.mkdir()
+        command: list[object] = [servers.find_binary(valkey.SERVER).path, *valkey.PERSISTENCE]
+        command += ["--bind", "127.0.0.1", "--port", port, "--dir", data, "--logfile", "log"]
+        process = self._start(command, {})
+        wait_for(lambda: valkey.is_ready(port), what="Redis")
+        return port, process
+
+    def _nginx(self, locations: str, api: int = 1, access: str = "") -> tuple[int, psutil.Process]:
+        port = free_port()
+        config = self._folder / f"nginx-{port}.conf"
+        config.write_text(
+            _NGINX.format(
+                modules=_MODULES, here=HERE, port=port, api=api, access=access, locations=locations
+            )
+        )
+        process = self._start(
+            [program("nginx"), "-p", self._folder, "-c", config, "-e", "stderr"], {}
+        )
+        _wait_for_http(process, f"http://127.0.0.1:{port}/")
+        return port, process
+
+    def _baseline(self, name: str, **env: str) -> tuple[int, psutil.Process]:
+        port = free_port()
+        process = self._start([sys.executable, "-m", "benchmarks.gate.baselines", name, port], env)
+        _wait_for_http(process, f"http://127.0.0.1:{port}/")
+        return port, process
+
+    def _start(self, command: list[object], env: dict[str, str]) -> psutil.Process:
+        process = subprocess.Popen(list(map(str, command)), env=os.environ | env)
         self._cleanup.enter_context(process)
         self._cleanup.callback(process.terminate)
-        give_up = time.monotonic() + 90
-        while process.poll() is None and time.monotonic() < give_up:
-            try:
-                httpx.get(f"http://127.0.0.1:{port}/healthz", trust_env=False)
-            except httpx.TransportError:
-                time.sleep(0.2)
-            else:
-                return Contender(port, psutil.Process(process.pid))
-        raise SystemExit(f"This did not start: {command}")
+        return psutil.Process(process.pid)
 
 
-@contextmanager
-def flooded(contender: Contender, seconds: int) -> Iterator[None]:
-    """Meanwhile, more connections send made-up keys as fast as they are refused."""
-    command = [
-        program("wrk"),
-        "-t1",
-        f"-c{FLOOD_CONNECTIONS}",
-        f"-d{seconds}s",
-        "-s",
-        HERE / "flood.lua",
-    ]
-    url = f"http://127.0.0.1:{contender.port}/gate/check"
-    with subprocess.Popen([*command, url], stdout=subprocess.DEVNULL) as flood:
-        yield
-    if flood.returncode:
-        raise SystemExit("The flood failed, so the run is void.")
-
-
-def measure(
-    contender: Contender,
-    path: str,
-    keys: int,
-    connections: int,
-    seconds: int,
-    redis: psutil.Process,
-) -> Run:
-    def cpu_seconds() -> list[float]:
-        return [sum(process.cpu_times()[:2]) for process in (contender.process, redis)]
-
-    url, before = f"http://127.0.0.1:{contender.port}{path}", cpu_seconds()
-    command = [program("wrk"), "-t1", f"-c{connections}", f"-d{seconds}s", "--timeout=10s"]
-    command += ["-s", str(HERE / "calls.lua"), url, "--", str(keys)]
-    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
-    result = json.loads(output.splitlines()[-1])
-    if result["errors"] or not result["calls"]:
-        raise SystemExit(f"Not every call to {url} succeeded, so the run is void:\n{output}")
-    cpu, redis_cpu = (
-        (after - first) * 1e6 / result["calls"]
-        for first, after in zip(before, cpu_seconds(), strict=True)
-    )
-    return Run(result["calls"] / result["seconds"], result["p50"], result["p99"], cpu, redis_cpu)
+def _wait_for_http(process: psutil.Process, url: str) -> None:
+    give_up = time.monotonic() + 90
+    while process.status() != psutil.STATUS_ZOMBIE and time.monotonic() < give_up:
+        try:
+            if httpx.get(url, trust_env=False, verify=False).status_code != 503:
+                return
+        except httpx.TransportError:
+            pass
+        time.sleep(0.2)
+    raise SystemExit(f"The server for {url} did not start.")
