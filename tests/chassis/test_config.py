@@ -97,7 +97,9 @@ def test_secrets_have_no_default_and_are_never_shown():
         assert "hunter2" not in f"{mistake.value}{settings}{settings!r}"
 
 
-@pytest.mark.parametrize("command", [["serve", "accounts"], ["dev", "--config", "keytoll.toml"]])
+@pytest.mark.parametrize(
+    "command", [["serve", "accounts"], ["dev", "--port", "0", "--config", "keytoll.toml"]]
+)
 def test_a_mistake_stops_start_up(tmp_path, command):
     (tmp_path / "keytoll.toml").write_text(GOOD.replace("price", "prise"))
     done = subprocess.run(
