@@ -1,4 +1,4 @@
-"""An operator's requests, whose failures say which service it was and what holds meanwhile."""
+"""Requests to the services, with errors that tell an operator which service failed."""
 
 from typing import TYPE_CHECKING, TypeVar
 
@@ -25,12 +25,12 @@ async def ask(bus: "Bus", request: Request[R]) -> R:
         raise Unavailable(f"The {service} service failed. Its log has the cause.") from None
 
 
-async def enforce(bus: "Bus", grants: Grants, stored: str) -> None:
+async def enforce(bus: "Bus", grants: Grants, what_is_stored: str) -> None:
     """Returns once every gateway process obeys the grants."""
     try:
         await bus.request(ApplyGrants(grants=grants))
     except Refused:
         raise Unavailable(
-            f"{stored}, but no gateway has confirmed it, so the gate may go on as before. "
+            f"{what_is_stored}, but no gateway has confirmed it, so the gate may go on as before. "
             "Check the gateway and Redis, and run this again."
         ) from None

@@ -44,7 +44,7 @@ def read_sandbox(directory: Path | None) -> dict[str, Any]:
 
 
 def load_settings(directory: Path | None) -> Settings:
-    # Never a mix: a deployment's secrets must not meet a sandbox's servers.
+    # Use one source only, so that a deployment's secrets are never sent to a sandbox's servers.
     deployed = any(
         f"KEYTOLL_{name}" in os.environ for name in ("RABBITMQ_URL", "STRIPE_SECRET_KEY")
     )

@@ -1,4 +1,4 @@
-"""`keytoll demo`: a stranger's way from nothing to a paid call, against a running sandbox."""
+"""`keytoll demo`: a new customer's steps from checkout to a paid call, in a running sandbox."""
 
 import json
 import re
@@ -32,18 +32,18 @@ def demo(
     sandbox = read_sandbox(directory)
     if not (sandbox["stripe"] and sandbox["mail"]):
         raise ConfigError("The demo needs the stand-ins, and this sandbox uses a real provider.")
-    # Each run is a new stranger, so that the limits per client do not end the fifth. Only Linux
-    # answers on the whole loopback range.
+    # Each run calls from a new IP address, or repeated runs would hit the limits per client.
+    # Only Linux answers on the whole loopback range.
     source = f"127.{'.'.join(str(1 + secrets.randbelow(254)) for _ in range(3))}"
     transport = httpx.HTTPTransport(local_address=source if sys.platform == "linux" else None)
     with httpx.Client(base_url=sandbox["gateway"], transport=transport, timeout=30) as client:
         try:
-            _Walk(client, sandbox).run(f"/{path.lstrip('/')}")
+            _Demo(client, sandbox).run(f"/{path.lstrip('/')}")
         except httpx.TransportError as error:
             sys.exit(f"The sandbox does not answer ({error}). Is `keytoll dev` running?")
 
 
-class _Walk:
+class _Demo:
     def __init__(self, client: "httpx.Client", sandbox: dict[str, Any]) -> None:
         self._client = client
         self._sandbox = sandbox
@@ -62,7 +62,8 @@ class _Walk:
 
     def _pay(self) -> None:
         tiers = self._client.get("/auth/tiers").json()["tiers"]
-        if (tier := next((t["id"] for t in tiers if t["checkout"]), None)) is None:
+        tier = next((each["id"] for each in tiers if each["checkout"]), None)
+        if tier is None:
             raise ConfigError("The demo needs a self-serve tier with a price above 0.")
         _step("A stranger asks to subscribe")
         body = {"email": self._email, "tier": tier}
@@ -79,12 +80,12 @@ class _Walk:
         token = self._link_in_mail(r"\S+token=\S+").partition("token=")[2]
         self._show("POST", "/auth/session", 200, json={"token": token, "email": self._email})
         if self._client.get("/auth/me/api-key").status_code == 200:
-            answer = self._show("GET", "/auth/me/api-key", 200)
+            response = self._show("GET", "/auth/me/api-key", 200)
         else:
             origin = {"Origin": self._sandbox["gateway"]}
-            answer = self._show("POST", "/v1/account/api-keys", 201, headers=origin)
+            response = self._show("POST", "/v1/account/api-keys", 201, headers=origin)
         self._client.cookies.clear()
-        return str(answer.json()["api_key"])
+        return str(response.json()["api_key"])
 
     def _link_in_mail(self, pattern: str) -> str:
         def find() -> tuple[str, str] | None:
@@ -108,24 +109,26 @@ class _Walk:
             typer.echo(f"  X-API-Key: {key}")
         if body := options.get("json") or options.get("data"):
             typer.echo(f"  {json.dumps(body)}")
-        answer = self._client.request(method, url, **options)
-        typer.secho(f"< {answer.status_code} {answer.reason_phrase}", fg="green")
-        if "json" in answer.headers.get("content-type", ""):
-            typer.echo(json.dumps(answer.json(), indent=2, ensure_ascii=False))
-        refused = "/auth/errors/" in answer.text
-        if answer.status_code != status if status else refused:
-            sys.exit(f"The demo expected {status or 'the call to pass the gate'}.")
-        return answer
+        response = self._client.request(method, url, **options)
+        typer.secho(f"< {response.status_code} {response.reason_phrase}", fg="green")
+        if "json" in response.headers.get("content-type", ""):
+            typer.echo(json.dumps(response.json(), indent=2, ensure_ascii=False))
+        if status is None:
+            if "/auth/errors/" in response.text:
+                sys.exit("The demo expected the call to pass the gate.")
+        elif response.status_code != status:
+            sys.exit(f"The demo expected {status}.")
+        return response
 
 
 def _step(title: str) -> None:
     typer.secho(f"\n{title}", bold=True)
 
 
-def _wait(what: str, look: Callable[[], T | None]) -> T:
-    give_up = time.monotonic() + _WAIT_SECONDS
-    while not (found := look()):
-        if time.monotonic() > give_up:
+def _wait(what: str, condition: Callable[[], T | None]) -> T:
+    deadline = time.monotonic() + _WAIT_SECONDS
+    while not (result := condition()):
+        if time.monotonic() > deadline:
             sys.exit(f"The demo waited {_WAIT_SECONDS} s for {what}. See the sandbox's logs.")
         time.sleep(0.1)
-    return found
+    return result

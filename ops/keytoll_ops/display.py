@@ -1,8 +1,9 @@
-"""Output for people and for scripts. Customers' text never steers the terminal."""
+"""Output for people and for scripts. Control characters in customers' text are escaped."""
 
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import redirect_stdout
 from datetime import UTC, datetime
 from typing import Annotated
 
@@ -55,8 +56,8 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     from rich.text import Text
 
     table = Table(box=None, pad_edge=False)
-    for place, heading in enumerate(headings):
-        table.add_column(heading, no_wrap=place == 0, overflow="fold")
+    for index, heading in enumerate(headings):
+        table.add_column(heading, no_wrap=index == 0, overflow="fold")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     Console(width=None if sys.stdout.isatty() else _WIDTH_IN_A_PIPE).print(table)
@@ -66,7 +67,12 @@ def confirm(question: str, yes: bool) -> None:
     """Asks on standard error, so that --json stays parsable."""
     if yes:
         return
-    print(f"{printable(question)} [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+    try:
+        # Even with `err`, Typer writes the prompt's last space to standard output.
+        with redirect_stdout(sys.stderr):
+            confirmed = typer.confirm(printable(question), err=True)
+    except typer.Abort:  # the input has ended, or Ctrl-C was pressed
+        confirmed = False
+    if not confirmed:
         warn("\nNothing was changed. --yes skips this question.")
         raise typer.Exit(1)

@@ -16,7 +16,7 @@ from keytoll_chassis.messaging.bus import CONNECT_SECONDS, with_heartbeat
 
 @dataclass(frozen=True)
 class Depth:
-    messages: int  # waiting, without those that a consumer has in hand
+    messages: int  # waiting, without those delivered to a consumer and not yet acknowledged
     consumers: int
 
 
@@ -27,7 +27,7 @@ async def connected(urls: Sequence[str]) -> AsyncIterator[AbstractConnection]:
     try:
         yield connection
     except asyncio.CancelledError:
-        # aiormq cancels its waiters when a channel closes. That is no order to stop.
+        # aiormq cancels its waiters when a channel closes. That does not mean that we are stopping.
         if jobs.is_stopping():
             raise
         raise Unavailable("RabbitMQ closed the channel.") from None
@@ -46,16 +46,16 @@ async def _connect(urls: Sequence[str]) -> AbstractConnection:
 
 
 async def depths(connection: AbstractConnection, names: Sequence[str]) -> dict[str, Depth]:
-    found = {}
+    by_queue = {}
     channel = await connection.channel(publisher_confirms=False)
     for name in names:
         try:
             queue = await channel.declare_queue(name, passive=True, timeout=CONNECT_SECONDS)
         except ChannelNotFoundEntity:  # no service has started yet
-            found[name] = Depth(0, 0)
+            by_queue[name] = Depth(0, 0)
             channel = await connection.channel(publisher_confirms=False)
         else:
             state = queue.declaration_result
-            found[name] = Depth(state.message_count or 0, state.consumer_count or 0)
+            by_queue[name] = Depth(state.message_count or 0, state.consumer_count or 0)
     await channel.close()
-    return found
+    return by_queue

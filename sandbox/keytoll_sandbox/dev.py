@@ -64,14 +64,14 @@ def run(port: int, directory: Path, config: Path | None, upstream: str | None, w
 def _serve(layout: Layout, demo_tier: str, terminal: Terminal) -> None:
     manifest = layout.directory / "sandbox.json"
     supervisor = Supervisor(layout.directory)
-    writing = threading.Lock()
+    manifest_lock = threading.Lock()
 
-    def publish() -> None:
-        with writing:
+    def write_manifest() -> None:
+        with manifest_lock:
             write_privately(manifest, json.dumps(layout.manifest(supervisor.pids), indent=2))
 
     def restarted(name: str) -> None:
-        publish()
+        write_manifest()
         terminal.info(f"Restarted {name}; see {supervisor.logs / name}.log")
 
     try:
@@ -79,7 +79,7 @@ def _serve(layout: Layout, demo_tier: str, terminal: Terminal) -> None:
             try:
                 _start(layout, supervisor, demo_tier, terminal)
                 supervisor.on_restart = restarted
-                publish()
+                write_manifest()
                 terminal.welcome(layout)
                 while True:
                     time.sleep(1)
@@ -129,7 +129,7 @@ def _interruptible() -> Iterator[None]:
 
     before = {number: signal.getsignal(number) for number in STOP_SIGNALS}
     for number, handler in before.items():
-        # Under nohup, a hang-up is meant to pass unnoticed.
+        # Under nohup, SIGHUP is ignored, and must stay so.
         if (number, handler) != (signal.SIGHUP, signal.SIG_IGN):
             signal.signal(number, interrupt)
     try:

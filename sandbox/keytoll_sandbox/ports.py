@@ -1,4 +1,4 @@
-"""Loopback ports that stay ours while the process behind them starts or restarts."""
+"""Loopback ports that stay reserved while the process behind them starts or restarts."""
 
 import random
 import socket
@@ -20,7 +20,7 @@ class Ports:
 
     def __init__(self, previous: Mapping[str, int] | None = None) -> None:
         self._previous = dict(previous or {})
-        self._claims: list[socket.socket] = []
+        self._reservations: list[socket.socket] = []
         self.chosen: dict[str, int] = {}
 
     def any(self, name: str) -> int:
@@ -30,14 +30,14 @@ class Ports:
             candidates = [port for port in candidates if port not in previous_ports]
             if name in self._previous:
                 candidates.insert(0, self._previous[name])
-            port = next(filter(self._claim, candidates), None)
+            port = next(filter(self._reserve, candidates), None)
             if port is None:
                 raise SandboxError(f"Found no free port on {HOST} for {name}.")
             self.chosen[name] = port
         return self.chosen[name]
 
     def exactly(self, name: str, port: int) -> int:
-        if not self._claim(port):
+        if not self._reserve(port):
             raise SandboxError(
                 f"Port {port} is taken or not allowed. "
                 "Choose another with --port, or pass --port 0 for a free one."
@@ -46,18 +46,18 @@ class Ports:
         return port
 
     def close(self) -> None:
-        while self._claims:
-            self._claims.pop().close()
+        while self._reservations:
+            self._reservations.pop().close()
 
-    def _claim(self, port: int) -> bool:
-        claim = socket.socket(type=socket.SOCK_DGRAM)
+    def _reserve(self, port: int) -> bool:
+        reservation = socket.socket(type=socket.SOCK_DGRAM)
         try:
-            claim.bind((HOST, port))
+            reservation.bind((HOST, port))
             socket.create_server((HOST, port)).close()
         except (OSError, OverflowError):
-            claim.close()
+            reservation.close()
             return False
-        self._claims.append(claim)
+        self._reservations.append(reservation)
         return True
 
 

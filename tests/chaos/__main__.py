@@ -36,24 +36,24 @@ def main():
     with deployed(directory, options.cluster, options.without) as deployment:
         work = run(deployment, options.seed, options.customers, options.faults)
         history, final = asyncio.run(work)
-    breaches = checker.check(history, final)
+    violations = checker.check(history, final)
     print(*summary(history, final), f"It took {time.monotonic() - began:.0f} s.", sep="\n")
     shown = Counter()
-    for breach in breaches:
-        shown[breach.promise] += 1
-        if shown[breach.promise] <= _SHOWN:
-            print(f"BROKEN {breach}")
-    print(f"Breaches by promise: {dict(shown)}" if breaches else "Every promise held.")
-    if breaches or options.keep:
-        record = {"history": history, "final": final, "breaches": breaches}
+    for violation in violations:
+        shown[violation.promise] += 1
+        if shown[violation.promise] <= _SHOWN:
+            print(f"BROKEN {violation}")
+    print(f"Breaches by promise: {dict(shown)}" if violations else "Every promise held.")
+    if violations or options.keep:
+        record = {"history": history, "final": final, "violations": violations}
         (directory / "history.json").write_bytes(to_json(record, indent=1))
     else:
         shutil.rmtree(directory)
-    return int(bool(breaches))
+    return int(bool(violations))
 
 
 def summary(history, final):
-    customers, steady = history.customers, checker.unexcused(history)
+    customers, steady = history.customers, checker.calls_while_up(history)
     calls = [call for customer in customers for call in customer.calls]
     tries = [
         call
@@ -68,8 +68,8 @@ def summary(history, final):
     yield f"Account routes, by status (0 is no answer): {dict(sorted(history.answers.items()))}"
     yield f"Customers' calls: {len(calls)}, {len(tries)} with an ended key; {len(late)} passed"
     yield f"Steady calls with the gate up: {len(steady)}; {failed} failed; slowest {slowest:.2f} s"
-    yield f"Overage invoiced: {sum(h.overage_cents for h in final.holdings.values())} cents"
-    yield f"Mails: {sum(h.mails.total() for h in final.holdings.values())}"
+    yield f"Overage invoiced: {sum(h.overage_cents for h in final.customer_states.values())} cents"
+    yield f"Mails: {sum(h.mails.total() for h in final.customer_states.values())}"
     yield f"Dead letters replayed: {final.replayed}"
     for fault in (fault for fault in history.faults if fault.recovered):
         seconds = fault.recovered - fault.began

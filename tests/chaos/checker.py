@@ -1,4 +1,4 @@
-"""Holds a history and its final state against the promises. It does no I/O."""
+"""Checks a history and its final state against the promises. It does no I/O."""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ LONGEST_CALL_SECONDS = 3
 
 
 @dataclass(frozen=True)
-class Breach:
+class Violation:
     promise: int
     detail: str
 
@@ -27,19 +27,21 @@ def check(history, final):
     found = [*_calls_flow(history), *_nothing_is_left(history, final)]
     losses = redis_losses(history)
     for customer in history.customers:
-        held = final.holdings[customer.email]
-        breaches = [*_old_keys_are_refused(customer, losses)]
+        held = final.customer_states[customer.email]
+        violations = [*_old_keys_are_refused(customer, losses)]
         if customer.stuck:  # what it should hold is unknown
-            breaches.append((1, f"could not go on: {customer.stuck}"))
+            violations.append((1, f"could not go on: {customer.stuck}"))
         else:
-            breaches += _one_account(customer, held)
-            breaches += _limit_is_exact(customer, losses)
-            breaches += _billed_once(customer, held, losses)
-            breaches += _minted_once(customer, held)
-            breaches += _mailed_once(customer, held)
-        found += [Breach(promise, f"{customer.email} {detail}") for promise, detail in breaches]
-    found += [Breach(8, f"{n} secrets are in {dump}") for dump, n in final.exposed.items() if n]
-    return sorted(found, key=lambda breach: breach.promise)
+            violations += _one_account(customer, held)
+            violations += _limit_is_exact(customer, losses)
+            violations += _billed_once(customer, held, losses)
+            violations += _minted_once(customer, held)
+            violations += _mailed_once(customer, held)
+        found += [
+            Violation(promise, f"{customer.email} {detail}") for promise, detail in violations
+        ]
+    found += [Violation(8, f"{n} secrets are in {dump}") for dump, n in final.exposed.items() if n]
+    return sorted(found, key=lambda violation: violation.promise)
 
 
 def redis_losses(history):
@@ -63,7 +65,7 @@ def late_admissions(customer):
     ]
 
 
-def unexcused(history):
+def calls_while_up(history):
     """The steady calls whose gateway and Redis were up from their start to their end."""
 
     def touches(fault, call):
@@ -104,21 +106,23 @@ def _counted(customer, losses):
 
 
 def _limit_is_exact(customer, losses):
-    fewest, most = _counted(customer, losses)
+    minimum, maximum = _counted(customer, losses)
     refused = any(call.error == "quota_exceeded" for call in customer.calls)
-    if customer.overage_cents is None and fewest > customer.quota:
-        yield 3, f"made {fewest} calls on a limit of {customer.quota}"
-    if refused and (most < customer.quota or customer.overage_cents):
-        yield 3, f"was refused after at most {most} calls, on a quota of {customer.quota}"
+    if customer.overage_cents is None and minimum > customer.quota:
+        yield 3, f"made {minimum} calls on a limit of {customer.quota}"
+    if refused and (maximum < customer.quota or customer.overage_cents):
+        yield 3, f"was refused after at most {maximum} calls, on a quota of {customer.quota}"
 
 
 def _billed_once(customer, held, losses):
     price = customer.overage_cents or 0
-    least, most = (max(0, calls - customer.quota) * price for calls in _counted(customer, losses))
-    if held.overage_cents > most:
-        yield 4, f"was billed {held.overage_cents} cents of overage, and owes at most {most}"
-    if held.overage_cents < least:
-        yield 5, f"was billed {held.overage_cents} cents of overage, and owes at least {least}"
+    minimum, maximum = (
+        max(0, calls - customer.quota) * price for calls in _counted(customer, losses)
+    )
+    if held.overage_cents > maximum:
+        yield 4, f"was billed {held.overage_cents} cents of overage, and owes at most {maximum}"
+    if held.overage_cents < minimum:
+        yield 5, f"was billed {held.overage_cents} cents of overage, and owes at least {minimum}"
     due = {
         "subscription_create": 1,
         "subscription_update": customer.count("upgrade"),
@@ -143,12 +147,12 @@ def _minted_once(customer, held):
 
 def _mailed_once(customer, held):
     due = Counter(
-        welcome=int(customer.tier is not None),
+        welcome=1 if customer.tier else 0,
         key_created=customer.count("create"),
         key_rotated=customer.count("rotate"),
         key_revoked=customer.count("revoke"),
         plan_changed=customer.count("upgrade"),
-        cancelled=int(customer.cancelled),
+        cancelled=1 if customer.cancelled else 0,
     )
     # A request for a link that got no answer may or may not have been mailed.
     allowed = due + Counter(link=customer.links_asked, quota_80=1, quota_100=1)
@@ -165,18 +169,18 @@ def _mailed_once(customer, held):
 def _nothing_is_left(history, final):
     for place, number in final.unhandled.items():
         if number:
-            yield Breach(5, f"{number} messages are still in {place}")
+            yield Violation(5, f"{number} messages are still in {place}")
     for name in history.crashes:
-        yield Breach(6, f"{name} died by itself")
+        yield Violation(6, f"{name} died by itself")
 
 
 def _calls_flow(history):
-    """One failure alone is not a breach: a busy machine can hold up one step in Redis."""
-    calls = unexcused(history)
+    """One failure alone is not a violation: a busy machine can hold up one step in Redis."""
+    calls = calls_while_up(history)
     for call in calls:
         if (seconds := call.ended - call.began) > LONGEST_CALL_SECONDS:
-            yield Breach(6, f"a call to {call.gateway} at {call.began:.1f} took {seconds:.1f} s")
+            yield Violation(6, f"a call to {call.gateway} at {call.began:.1f} took {seconds:.1f} s")
     for gateway in sorted({call.gateway for call in calls}):
         for one, next_one in pairwise(call for call in calls if call.gateway == gateway):
             if 200 not in (one.status, next_one.status):
-                yield Breach(6, f"{gateway} answered {one.status} at {one.began:.1f}, and again")
+                yield Violation(6, f"{gateway} answered {one.status} at {one.began:.1f}, and again")

@@ -11,7 +11,7 @@ import aiohttp
 from tests.chaos.history import NO_ANSWER, Call
 
 # More at once would only make a slow machine's requests miss their deadlines.
-_AT_ONCE = 8
+_CONCURRENCY = 8
 _PAUSE_SECONDS = 0.5
 
 
@@ -40,8 +40,8 @@ class Answer:
         return self.body.get("error") if isinstance(self.body, dict) else None
 
     @property
-    def passing(self):
-        """It says nothing final, so the request is to be sent again."""
+    def retryable(self):
+        """The outcome is unknown, so the request should be sent again."""
         return self.status == NO_ANSWER or self.status >= 500 or self.error == "request_in_progress"
 
 
@@ -59,7 +59,7 @@ class Clients:
         self.gateways = list(deployment.gateways)
         self.secrets = set()  # all that customers were given
         self._http, self._history = http, history
-        self._turns = asyncio.Semaphore(_AT_ONCE)
+        self._slots = asyncio.Semaphore(_CONCURRENCY)
 
     async def send(self, method, url, **options):
         try:
@@ -78,40 +78,41 @@ class Clients:
 
     async def ask_once(self, random, method, path, **options):
         url = self.deployment.gateways[random.choice(self.gateways)] + path
-        async with self._turns:
+        async with self._slots:
             answer = await self.send(method, url, **options)
         self._history.answers[answer.status] += 1
         return answer
 
     async def ask(self, random, method, path, **options):
         """The body of the first answer that is final, which must be a success."""
-        answer = await insist(lambda: self.ask_once(random, method, path, **options))
+        answer = await retry(lambda: self.ask_once(random, method, path, **options))
         return require(answer, f"{method} {path}").body
 
     async def stripe(self, method, path, **options):
         key = self.deployment.layout.variables()["KEYTOLL_STRIPE_SECRET_KEY"]
         url, headers = self.deployment.stripe + path, {"Authorization": f"Bearer {key}"}
-        answer = await insist(lambda: self.send(method, url, headers=headers, **options))
+        answer = await retry(lambda: self.send(method, url, headers=headers, **options))
         return require(answer, f"Stripe's {method} {path}").body
 
     async def mails(self, to=""):
         url = f"{self.deployment.mail}/messages"
-        return (await insist(lambda: self.send("GET", url, params={"to": to}))).body
+        return (await retry(lambda: self.send("GET", url, params={"to": to}))).body
 
 
-async def insist(attempt, longest_pause=3):
+async def retry(attempt, longest_pause=3):
     pause = _PAUSE_SECONDS
-    while (answer := await attempt()).passing:
+    while (answer := await attempt()).retryable:
         await asyncio.sleep(pause)
         pause = min(pause * 1.5, longest_pause)
     return answer
 
 
-async def poll(look):
+async def poll(condition):
     """The first truthy result. The run's own time limit ends the wait."""
     pause = _PAUSE_SECONDS
-    while not (found := await look()):
-        await asyncio.sleep(pause := min(pause * 1.3, 3))
+    while not (found := await condition()):
+        pause = min(pause * 1.3, 3)
+        await asyncio.sleep(pause)
     return found
 
 

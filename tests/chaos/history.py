@@ -75,7 +75,7 @@ class History:
 
 
 @dataclass
-class Holdings:
+class CustomerState:
     """What Stripe, the accounts database and the inbox hold for one address."""
 
     stripe_customers: int = 0
@@ -90,7 +90,7 @@ class Holdings:
 
 @dataclass
 class FinalState:
-    holdings: dict[str, Holdings] = field(default_factory=dict)  # by address
+    customer_states: dict[str, CustomerState] = field(default_factory=dict)  # by address
     unhandled: dict[str, int] = field(default_factory=dict)  # by queue, outbox or the like
     exposed: dict[str, int] = field(default_factory=dict)  # secrets found, by dump
     replayed: int = 0

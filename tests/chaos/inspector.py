@@ -12,7 +12,7 @@ import bson
 from pymongo import MongoClient
 
 from keytoll_chassis.messaging import topology
-from tests.chaos.history import Holdings
+from tests.chaos.history import CustomerState
 from tests.stack import DATABASES
 
 _SUBJECTS = {
@@ -28,10 +28,10 @@ _SUBJECTS = {
 }
 # Longer than the gate takes to report its counts, and than a replica waits for an orphaned message.
 _QUIET_SECONDS = 3
-_PATIENCE_SECONDS = 75
+_STALL_SECONDS = 75
 
 
-class Aftermath:
+class Inspector:
     def __init__(self, deployment, clients, config):
         self._deployment, self._clients = deployment, clients
         self._mongo = MongoClient(deployment.groups["mongodb"].url)
@@ -52,15 +52,16 @@ class Aftermath:
         return done.stdout
 
     async def settle(self, unfinished=lambda: 0):
-        """Replays dead letters until nothing is left, or all stands still. Returns what is left."""
+        """Replays dead letters until nothing is left or progress stops. Returns what is left."""
         waiting, quiet_since = None, time.monotonic()
         while True:
             left, now = await self._unhandled(), time.monotonic()
-            if waiting != (waiting := unfinished()):
-                give_up = now + _PATIENCE_SECONDS
+            previous, waiting = waiting, unfinished()
+            if waiting != previous:
+                deadline = now + _STALL_SECONDS
             if waiting or any(left.values()):
                 quiet_since = now
-            if now > min(give_up, quiet_since + _QUIET_SECONDS):
+            if now > min(deadline, quiet_since + _QUIET_SECONDS):
                 return left
             if dead := sum(left[queue] for queue in self._dead):
                 await self.keytoll("dlq", "replay", "--all", "--yes")
@@ -90,8 +91,8 @@ class Aftermath:
             for name, query in wanted.items()
         }
 
-    async def holdings(self, emails):
-        held = defaultdict(Holdings, {email: Holdings() for email in emails})
+    async def customer_states(self, emails):
+        held = defaultdict(CustomerState, {email: CustomerState() for email in emails})
         owners = {each["id"]: held[each["email"]] for each in await self._listed("customers")}
         for owner in owners.values():
             owner.stripe_customers += 1

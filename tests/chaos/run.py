@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 from contextlib import closing, suppress
 from functools import partial
 from random import Random
@@ -9,11 +10,11 @@ from random import Random
 from keytoll_chassis import jobs
 from keytoll_chassis.config.loader import load_config
 from tests.chaos import faults
-from tests.chaos.clients import Clients, Key, insist, open_session, require
+from tests.chaos.clients import Clients, Key, open_session, require, retry
 from tests.chaos.deployment import CONFIG
 from tests.chaos.history import FinalState, History
-from tests.chaos.inspector import Aftermath
-from tests.chaos.virtual_user import Shopper
+from tests.chaos.inspector import Inspector
+from tests.chaos.virtual_user import VirtualUser
 
 _STEADY_PAUSE_SECONDS = 0.2
 _ARRIVAL_SECONDS = 3
@@ -25,24 +26,26 @@ async def run(deployment, seed, customers, fault_count):
     config, history = load_config(CONFIG), History()
     async with open_session() as http:
         clients = Clients(deployment, http, history)
-        shoppers = [Shopper(seed, number, clients, config) for number in range(customers)]
-        history.customers = [shopper.record for shopper in shoppers]
+        users = [VirtualUser(seed, number, clients, config) for number in range(customers)]
+        history.customers = [user.record for user in users]
         rounds = faults.choose(Random(seed), fault_count, deployment.cluster)
         await clients.stripe("PUT", "/_sandbox/webhooks", json={"mode": "chaos"})
-        with closing(Aftermath(deployment, clients, config)) as aftermath:
-            key = await _known_key(aftermath, clients)
-            striker = faults.Faults(deployment, http, history, partial(_round_trip, clients, key))
+        with closing(Inspector(deployment, clients, config)) as inspector:
+            key = await _known_key(inspector, clients)
+            injector = faults.FaultInjector(
+                deployment, http, history, partial(_round_trip, clients, key)
+            )
             steady = [_call_steadily(clients, key, name, history) for name in clients.gateways]
-            async with jobs.running(*steady, _try_ended_keys(shoppers, clients, history)):
-                await _shop_under_faults(shoppers, rounds, striker, aftermath)
-            final = await _read_final_state(shoppers, clients, aftermath)
-        history.crashes = striker.crashes()
+            async with jobs.running(*steady, _try_ended_keys(users, clients, history)):
+                await _run_under_faults(users, rounds, injector, inspector)
+            final = await _read_final_state(users, clients, inspector)
+        history.crashes = injector.crashes()
     return history, final
 
 
-async def _known_key(aftermath, clients):
+async def _known_key(inspector, clients):
     account = ["--email", "steady@example.com", "--tier", "steady", "--json"]
-    made = json.loads(await aftermath.keytoll("accounts", "create", *account))
+    made = json.loads(await inspector.keytoll("accounts", "create", *account))
     clients.secrets.add(made["api_key"])
     key = Key("steady", made["api_key"])
     while (await clients.call(key, clients.gateways[0])).status != 200:
@@ -54,7 +57,7 @@ async def _round_trip(clients, key):
     """Returns once each gateway has answered a request that needs all three servers."""
     for url in clients.deployment.gateways.values():
         ask = partial(clients.send, "POST", f"{url}/auth/billing-portal", headers=key.header)
-        require(await insist(ask, longest_pause=0.5), "the portal")
+        require(await retry(ask, longest_pause=0.5), "the portal")
 
 
 async def _call_steadily(clients, key, gateway, history):
@@ -63,11 +66,11 @@ async def _call_steadily(clients, key, gateway, history):
         await asyncio.sleep(_STEADY_PAUSE_SECONDS)
 
 
-async def _try_ended_keys(shoppers, clients, history):
-    """Those that ended last are the ones that Redis could forget."""
+async def _try_ended_keys(users, clients, history):
+    """Calls with the keys that were revoked last, since a Redis that crashes could forget those."""
     random = Random()
     while True:
-        ended = [(s, key) for s in shoppers for key in s.ended_keys]
+        ended = [(s, key) for s in users for key in s.ended_keys]
         ended.sort(key=lambda pair: pair[0].record.ended_keys[pair[1].id])
         latest = ended[-_LATEST_ENDED:]
         # Shielded, because a call that the history missed could have been counted.
@@ -76,49 +79,52 @@ async def _try_ended_keys(shoppers, clients, history):
         await asyncio.sleep(1)
 
 
-async def _shop_under_faults(shoppers, rounds, striker, aftermath):
-    visits, share = [], -(-len(shoppers) // max(len(rounds), 1))
+async def _run_under_faults(users, rounds, injector, inspector):
+    tasks = []
+    share = math.ceil(len(users) / max(len(rounds), 1))
 
     def unfinished():
-        return sum(not visit.done() for visit in visits)
+        return len([task for task in tasks if not task.done()])
 
     async def arrive(wave):
-        for shopper in wave:
-            visits.append(asyncio.create_task(shopper.visit()))
+        for user in wave:
+            tasks.append(asyncio.create_task(user.run_scenario()))
             await asyncio.sleep(_ARRIVAL_SECONDS / share)
 
     try:
-        for number, blows in enumerate(rounds or [[]]):
-            wave = shoppers[number * share : (number + 1) * share]
-            # Or a slow machine would serve most customers after the last fault.
+        for number, planned_faults in enumerate(rounds or [[]]):
+            wave = users[number * share : (number + 1) * share]
+            # Without this wait, a slow machine would serve most customers after the last fault.
             with suppress(TimeoutError):
                 await faults.until(lambda: unfinished() <= 3 * share, "room", _ROOM_SECONDS)
             # Most of a wave is under way when the fault comes, and the rest walk into it.
             await arrive(wave[: share * 2 // 3])
-            await asyncio.gather(arrive(wave[share * 2 // 3 :]), striker.inflict(blows))
+            await asyncio.gather(arrive(wave[share * 2 // 3 :]), injector.inject(planned_faults))
         print("Settling", flush=True)
-        await aftermath.settle(unfinished)
+        await inspector.settle(unfinished)
     finally:
-        for visit in visits:
-            visit.cancel()
-        results = await asyncio.gather(*visits, return_exceptions=True)
+        for task in tasks:
+            task.cancel()
+        results = await asyncio.gather(*tasks, return_exceptions=True)
     for error in (result for result in results if isinstance(result, Exception)):
         raise error
 
 
-async def _read_final_state(shoppers, clients, aftermath):
+async def _read_final_state(users, clients, inspector):
     last_calls = {}
-    for number, shopper in enumerate(shoppers):
-        for key in shopper.ended_keys:
-            await shopper.call_with(key, clients.gateways)
-        if shopper.key:
-            (call,) = await shopper.call_with(shopper.key, [clients.gateways[number % 2]])
-            last_calls[shopper.record.email] = call
-    await aftermath.settle()
-    await aftermath.keytoll("billing", "settle")
-    unhandled = await aftermath.settle()
-    unhandled["the dead letters"] = await aftermath.open_letters()
-    holdings = await aftermath.holdings(shopper.record.email for shopper in shoppers)
+    for number, user in enumerate(users):
+        for key in user.ended_keys:
+            await user.call_with(key, clients.gateways)
+        if user.key:
+            (call,) = await user.call_with(user.key, [clients.gateways[number % 2]])
+            last_calls[user.record.email] = call
+    await inspector.settle()
+    await inspector.keytoll("billing", "settle")
+    unhandled = await inspector.settle()
+    unhandled["the dead letters"] = await inspector.open_letters()
+    customer_states = await inspector.customer_states(user.record.email for user in users)
     for email, call in last_calls.items():
-        holdings[email].last_call = call
-    return FinalState(holdings, unhandled, aftermath.exposed(clients.secrets), aftermath.replayed)
+        customer_states[email].last_call = call
+    return FinalState(
+        customer_states, unhandled, inspector.exposed(clients.secrets), inspector.replayed
+    )

@@ -1,4 +1,4 @@
-"""One customer's visit: buy, call, rotate, revoke, renew and perhaps leave."""
+"""One customer's scenario: buy, call, rotate, revoke, renew and perhaps leave."""
 
 import asyncio
 import secrets
@@ -6,7 +6,7 @@ import time
 from random import Random
 
 from keytoll_chassis.sealing import Sealer
-from tests.chaos.clients import Key, Stuck, insist, poll, require
+from tests.chaos.clients import Key, Stuck, poll, require, retry
 from tests.chaos.history import Change, Customer
 from tests.customers import link_in, new_card_number, token_in
 
@@ -14,17 +14,17 @@ KEYS = "/v1/account/api-keys"
 COOKIE = "keytoll_session"
 
 
-class Shopper:
+class VirtualUser:
     def __init__(self, seed, number, clients, config):
         self.record = Customer(f"c{number}@example.com")
         self.key = None
         self.ended_keys = []
         self.doing = "arriving"
-        # Two, so that a seed gives the same visit however often its requests are retried.
+        # Two, so that a seed gives the same scenario however often its requests are retried.
         self._random, self._routes = Random(f"{seed} {number}"), Random(f"{seed} {number} routes")
         self._clients, self._config = clients, config
 
-    async def visit(self):
+    async def run_scenario(self):
         try:
             for step in self._plan():
                 self.doing = step.__name__.strip("_")
@@ -37,16 +37,24 @@ class Shopper:
 
     def _plan(self):
         random = self._random
-        way = random.choices(["free", "upgrade", "fixed", "metered", "leave"], [5, 4, 4, 6, 1])[0]
-        if way == "leave":
+        scenario = random.choices(
+            ["free", "upgrade", "fixed", "metered", "leave"], [5, 4, 4, 6, 1]
+        )[0]
+        if scenario == "leave":
             return [self._ask_for_checkout]
-        self._wanted = "fixed" if way == "fixed" else "metered"
-        steps = [self._sign_up] if way in ("free", "upgrade") else [self._pay, self._collect_key]
-        steps += [self._upgrade] * (way == "upgrade")
+        self._wanted = "fixed" if scenario == "fixed" else "metered"
+        steps = (
+            [self._sign_up] if scenario in ("free", "upgrade") else [self._pay, self._collect_key]
+        )
+        if scenario == "upgrade":
+            steps.append(self._upgrade)
         middle = [self._call, self._call, random.choice([self._rotate, self._make_and_revoke])]
-        middle += [self._renew] * (way in ("upgrade", "metered") and random.random() < 0.5)
+        if scenario in ("upgrade", "metered") and random.random() < 0.5:
+            middle.append(self._renew)
         steps += random.sample(middle, len(middle))
-        return steps + [self._cancel] * (random.random() < 0.3)
+        if random.random() < 0.3:
+            steps.append(self._cancel)
+        return steps
 
     async def _sign_up(self):
         card = {"number": new_card_number(), "exp_month": 12, "exp_year": 2099, "cvc": 123}
@@ -102,7 +110,7 @@ class Shopper:
             body = {"token": token, "email": email}
             # A token is good once, so after an unknown outcome it takes a new one.
             answer = await clients.ask_once(self._routes, "POST", "/auth/session", json=body)
-            if not answer.passing:
+            if not answer.retryable:
                 cookie = require(answer, "signing in").cookies[COOKIE].value
                 sealer = Sealer([clients.deployment.layout.state.sealing_secret])
                 clients.secrets |= {*tried, cookie, sealer.open(cookie, COOKIE).split()[1]}
@@ -152,7 +160,7 @@ class Shopper:
                 await stripe("POST", path, json={"paid": True, "pause": 2})
 
     async def _change(self, kind, method, path, credential, body=None, ends=None):
-        """Insists under one Idempotency-Key, and now and then asks again after the answer."""
+        """Retries under one Idempotency-Key, and sometimes repeats a request that succeeded."""
         headers = {**credential, "Idempotency-Key": secrets.token_hex(16)}
         answers = [await self._ask(method, path, headers=headers, json=body)]
         change = Change(kind, time.monotonic(), ended_key=ends and ends.id)
@@ -185,4 +193,4 @@ class Shopper:
             self.record.links_asked += 1
             return self._clients.ask_once(self._routes, "POST", path, json=body)
 
-        return require(await insist(attempt), path).body
+        return require(await retry(attempt), path).body

@@ -10,9 +10,9 @@ def keytoll(stack, tmp_path):
 
 
 @pytest.fixture
-def impatient(stack, tmp_path):
+def quick_retries(stack, tmp_path):
     """Variables under which a command soon gives up on a service."""
-    path = tmp_path / "impatient.toml"
+    path = tmp_path / "quick_retries.toml"
     config = (stack.directory / "tests.toml").read_text()
     path.write_text(config.replace("request_seconds = 4", "request_seconds = 2"))
     return {"KEYTOLL_CONFIG": str(path)}

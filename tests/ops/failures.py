@@ -13,7 +13,7 @@ def notice(to, template="signup_refused", **mail):
     return wrap(SendNotice(mail=Mail(to=to, template=template, **mail)))
 
 
-def bury(stack, *envelopes, error="Deferred", queue=INBOX):
+def dead_letter(stack, *envelopes, error="Deferred", queue=INBOX):
     """Straight into a dead-letter queue, as its consumer would put them there."""
     attempt = {"time": envelopes[0].time.isoformat(), "error_type": error, "error": "It failed."}
     headers = {"keytoll-attempts": json.dumps([attempt]), "keytoll-traceback": "Traceback"}

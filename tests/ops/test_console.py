@@ -12,7 +12,7 @@ from keytoll_contracts.support import CreateAccount
 from tests.browsers import PHONE, assert_accessible, forgive_status
 from tests.customers import new_email
 from tests.messages import publish
-from tests.ops.failures import INBOX, bury, notice, wait_stored
+from tests.ops.failures import INBOX, dead_letter, notice, wait_stored
 from tests.waiting import free_port, wait_for
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -39,7 +39,7 @@ def form_at(client, path, **query):
     return dict(re.findall(hidden, client.get(path, params=query).text))
 
 
-def look_at(page, name):
+def fetch_page(page, name):
     """KEYTOLL_TEST_SCREENSHOTS=FOLDER keeps a picture of each page."""
     assert_accessible(page)
     if folder := os.environ.get("KEYTOLL_TEST_SCREENSHOTS"):
@@ -73,9 +73,9 @@ def test_a_session_stays_on_this_site_and_ends_when_it_is_signed_out(visitor, to
 
 
 def test_a_form_needs_its_token_and_its_origin_and_acts_only_on_what_it_showed(stack, operator):
-    bury(stack, shown := notice(to := new_email()))
+    dead_letter(stack, shown := notice(to := new_email()))
     form = form_at(operator, "/letters/discard", account=to) | {"reason": "Old"}
-    bury(stack, notice(to))
+    dead_letter(stack, notice(to))
 
     def send(headers=None, **changes):
         return operator.post("/letters/discard", data=form | changes, headers=headers).status_code
@@ -89,7 +89,7 @@ def test_a_form_needs_its_token_and_its_origin_and_acts_only_on_what_it_showed(s
 
 
 def test_a_replay_shows_its_progress_and_can_be_stopped(stack, operator):
-    bury(stack, *(notice(to) for to in [new_email()] * 30), error="Slow")
+    dead_letter(stack, *(notice(to) for to in [new_email()] * 30), error="Slow")
     form = form_at(operator, "/letters/replay", error="Slow: ") | {"rate": "1"}
     progress = operator.post("/letters/replay", data=form).headers["Location"]
     assert "Refresh" in operator.get(progress).headers
@@ -113,7 +113,7 @@ def test_metrics_and_the_overview_show_open_letters_and_a_service_that_is_down(s
         samples = (s for family in text_string_to_metric_families(text) for s in family.samples)
         return next(s.value for s in samples if (s.name, s.labels) == (name, {"queue": queue}))
 
-    bury(stack, notice(new_email()))
+    dead_letter(stack, notice(new_email()))
     stored = stack.mongo.keytoll_ops.dead_letters.count_documents({"queue": INBOX, "state": "open"})
     wait_for(lambda: gauge("keytoll_dead_letters_open", INBOX) == stored)
     with stack.down("notifier"):
@@ -138,31 +138,31 @@ def test_an_operator_sees_an_outage_and_replays_in_the_browser(stack, token, ope
 
     page.goto("/")
     forgive_status(page, 401)
-    look_at(page, "sign-in")
+    fetch_page(page, "sign-in")
     page.get_by_label("Your name").fill("Ann")
     page.get_by_label("Operator token").fill(token)
     click("button", "Sign in")
     expect(page.get_by_text("Resend answered 403").first).to_be_visible()
     expect(page.get_by_text("Up, ")).to_have_count(4)
-    look_at(page, "overview")
+    fetch_page(page, "overview")
 
     click("link", "Customers")
     page.get_by_role("searchbox").fill(email[:9].upper())
     click("button", "Look up")
     click("link", email)
     expect(page.get_by_text(MARKUP)).to_be_visible()
-    look_at(page, "customer")
+    fetch_page(page, "customer")
     click("link", "Their dead letters")
     expect(page.get_by_role("heading", name="2 open dead letters")).to_be_visible()
-    look_at(page, "letters")
+    fetch_page(page, "letters")
     page.get_by_role("link", name="dl_").first.click()
     expect(page.get_by_text('"sealed_link": "***"')).to_contain_text(MARKUP)
-    look_at(page, "letter")
+    fetch_page(page, "letter")
 
     page.go_back()
     click("link", "Replay these")
     expect(page.get_by_role("heading", name="Replay 2 dead letters?")).to_be_visible()
-    look_at(page, "confirm")
+    fetch_page(page, "confirm")
     click("button", "Replay")
     expect(page.get_by_role("heading", name="Replayed 2 dead letters", exact=True)).to_be_visible()
     wait_for(lambda: len(stack.mails(email)) == 2)
@@ -173,4 +173,4 @@ def test_an_operator_sees_an_outage_and_replays_in_the_browser(stack, token, ope
     page.emulate_media(color_scheme="dark")
     for name in ("audit", ""):
         page.goto(f"/{name}")
-        look_at(page, f"phone-{name or 'overview'}")
+        fetch_page(page, f"phone-{name or 'overview'}")

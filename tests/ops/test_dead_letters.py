@@ -14,7 +14,7 @@ from keytoll_contracts.gateway import UsageCounted
 from keytoll_ops import queues
 from tests.customers import made_by_operator, new_email
 from tests.messages import fates, publish
-from tests.ops.failures import INBOX, bury, notice, wait_stored
+from tests.ops.failures import INBOX, dead_letter, notice, wait_stored
 from tests.waiting import free_port, wait_for
 
 
@@ -65,7 +65,7 @@ def test_one_that_fails_again_returns_with_its_history(stack, keytoll):
 
 
 def test_an_event_is_replayed_only_to_the_consumer_that_failed(stack, keytoll):
-    bury(stack, event := wrap(UsageCounted(accounts=[])), queue="keytoll.billing.usage")
+    dead_letter(stack, event := wrap(UsageCounted(accounts=[])), queue="keytoll.billing.usage")
     keytoll("dlq", "replay", event.id, "--yes")
     publish(stack, later := wrap(UsageCounted(accounts=[])))
 
@@ -75,7 +75,7 @@ def test_an_event_is_replayed_only_to_the_consumer_that_failed(stack, keytoll):
 
 def test_two_operators_at_once_share_the_work_at_the_rate_given(stack, keytoll):
     to, error = new_email(), new_error()
-    bury(stack, *(messages := [notice(to) for _ in range(12)]), error=error)
+    dead_letter(stack, *(messages := [notice(to) for _ in range(12)]), error=error)
     command, began = ("dlq", "replay", "--error", error, "--rate", 5, "-y", "--json"), time.time()
     runs = [keytoll.start(*command) for _ in range(2)]
 
@@ -88,7 +88,7 @@ def test_two_operators_at_once_share_the_work_at_the_rate_given(stack, keytoll):
 
 def test_a_killed_replay_loses_nothing_and_doubles_nothing(stack, keytoll):
     to, error = new_email(), new_error()
-    bury(stack, *(messages := [notice(to) for _ in range(8)]), error=error)
+    dead_letter(stack, *(messages := [notice(to) for _ in range(8)]), error=error)
     run = keytoll.start("dlq", "replay", "--error", error, "--rate", 0.2, "--yes")
     wait_stored(stack, {"mentions": to, "state": "replayed"})
     run.process.kill()
@@ -103,7 +103,7 @@ def test_a_killed_replay_loses_nothing_and_doubles_nothing(stack, keytoll):
 
 
 def test_discarding_takes_a_reason_can_be_undone_and_is_audited(stack, keytoll):
-    bury(stack, message := notice(to := new_email()))
+    dead_letter(stack, message := notice(to := new_email()))
     keytoll("dlq", "discard", message.id, "--yes", code=2)
     keytoll("dlq", "discard", message.id, "--yes", "--reason", "A test \x1b[2J[red]address")
     assert keytoll.json("dlq", "list", "--account", to) == []
@@ -121,10 +121,10 @@ def test_discarding_takes_a_reason_can_be_undone_and_is_audited(stack, keytoll):
 def test_filters_and_pages(stack, keytoll):
     error = new_error()
     old = notice(new_email()).model_copy(update={"time": clock.now() - timedelta(hours=3)})
-    bury(stack, old, error=error)
-    bury(stack, new := notice(new_email()), error=error)
+    dead_letter(stack, old, error=error)
+    dead_letter(stack, new := notice(new_email()), error=error)
     event = wrap(UsageCounted(accounts=[]))
-    bury(stack, event, error=error, queue="keytoll.accounts.usage")
+    dead_letter(stack, event, error=error, queue="keytoll.accounts.usage")
 
     def listed(*filters):
         found = keytoll.json("dlq", "list", "--error", error.upper(), *filters)
@@ -140,7 +140,7 @@ def test_filters_and_pages(stack, keytoll):
 
 
 def test_without_rabbitmq_a_list_has_what_was_collected_and_says_so(stack, keytoll):
-    bury(stack, message := notice(new_email()))
+    dead_letter(stack, message := notice(new_email()))
     nowhere = f"amqp://127.0.0.1:{free_port()}/"
     listed = keytoll("dlq", "list", "--json", code=1, KEYTOLL_RABBITMQ_URL=nowhere)
     assert message.id in listed.out and "RabbitMQ cannot be reached" in listed.err

@@ -181,7 +181,7 @@ def test_valkey_starts_as_doctor_wants_it_and_asks_for_the_gateways_password(com
     options += ["--bind", "127.0.0.1", "--port", str(port), "--dir", tmp_path]
     url = compose["gateway"]["environment"]["KEYTOLL_REDIS_URL"]
 
-    def examine(url):
+    def statuses(url):
         here = url.replace("valkey:6379", f"127.0.0.1:{port}")
         return [each.status for each in asyncio.run(servers.redis(Settings(redis_url=here)))]
 
@@ -189,6 +189,6 @@ def test_valkey_starts_as_doctor_wants_it_and_asks_for_the_gateways_password(com
         command = [find_binary(valkey.SERVER).path.with_name(program), *options]
         cleanup.callback(start(cleanup, command, stdout=subprocess.DEVNULL).kill)
         wait_for(lambda: is_listening(port))
-        assert examine(url) == ["ok"]
+        assert statuses(url) == ["ok"]
         with pytest.raises(Exception, match=r"(?i)authenticat"):
-            examine("redis://valkey:6379/0")
+            statuses("redis://valkey:6379/0")

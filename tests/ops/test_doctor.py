@@ -15,7 +15,7 @@ from keytoll_chassis.sealing import Peppers
 from keytoll_contracts.keys import FindGrants
 from keytoll_contracts.rolling import KeyGroup, SecretUse
 from keytoll_ops.doctor import providers, secret_rotation, servers
-from keytoll_ops.doctor.runner import examine
+from keytoll_ops.doctor.runner import run_checks
 from keytoll_sandbox.ports import is_listening
 from keytoll_sandbox.servers import find_binary, mongodb, valkey
 from tests.customers import made_by_operator
@@ -43,7 +43,7 @@ def settings(stack, monkeypatch):
     return changed
 
 
-def told(findings, status="failed"):
+def messages(findings, status="failed"):
     assert all(bool(each.fix) == (each.status != "ok") for each in findings)
     return "\n".join(f"{f.check}: {f.detail} {f.fix}" for f in findings if f.status == status)
 
@@ -102,26 +102,26 @@ def test_wrong_keys_and_passwords_are_named_but_not_shown(stack, settings):
         resend_api_key=PASSWORD,
         turnstile_secret_key=PASSWORD,
     )
-    findings = asyncio.run(examine(wrong, 20))
+    findings = asyncio.run(run_checks(wrong, 20))
     for name in wrong.model_fields_set:
         if PASSWORD in str(getattr(wrong, name)):
-            assert f"KEYTOLL_{name.upper()}" in told(findings)
+            assert f"KEYTOLL_{name.upper()}" in messages(findings)
     assert PASSWORD not in repr(findings)
 
 
 def test_a_broken_file_is_explained_and_the_servers_are_still_checked(settings, tmp_path):
     (tmp_path / "broken.toml").write_text(config_text().replace("daily_calls", "dayly_calls"))
-    findings = asyncio.run(examine(settings(config=tmp_path / "broken.toml"), 20))
-    assert "Did you mean daily_calls?" in told(findings)
-    assert "stripe" in told(findings, "skipped") and "mongodb" in told(findings, "ok")
+    findings = asyncio.run(run_checks(settings(config=tmp_path / "broken.toml"), 20))
+    assert "Did you mean daily_calls?" in messages(findings)
+    assert "stripe" in messages(findings, "skipped") and "mongodb" in messages(findings, "ok")
 
 
 def test_a_stripe_that_is_out_of_step_is_reported_and_left_alone(settings, tmp_path):
     (tmp_path / "new.toml").write_text(config_text().replace('price = "149"', 'price = "150"'))
     moved = settings(config=tmp_path / "new.toml", public_url=f"http://127.0.0.1:{free_port()}")
-    report = told(run(providers.stripe, moved))
+    report = messages(run(providers.stripe, moved))
     assert "price of pro: 150.00" in report and "Create the webhook endpoint" in report
-    assert told(run(providers.stripe, moved)) == report
+    assert messages(run(providers.stripe, moved)) == report
 
 
 def test_a_queue_without_a_consumer_names_its_service(settings, monkeypatch):
@@ -149,7 +149,7 @@ def test_a_redis_that_forgets_is_reported(tmp_path):
     options = ["--bind", "127.0.0.1", "--dir", tmp_path, "--maxmemory-policy", "allkeys-lru"]
     with running(port, redis, "--port", port, *options):
         findings = asyncio.run(servers.redis(Settings(redis_url=f"redis://127.0.0.1:{port}")))
-    assert "noeviction" in told(findings) and "appendonly" in told(findings, "warning")
+    assert "noeviction" in messages(findings) and "appendonly" in messages(findings, "warning")
 
 
 def test_a_mongodb_without_a_replica_set_is_reported(tmp_path):
@@ -157,7 +157,7 @@ def test_a_mongodb_without_a_replica_set_is_reported(tmp_path):
     options = ["--bind_ip=127.0.0.1", f"--dbpath={tmp_path}", "--nounixsocket"]
     with running(port, mongod, f"--port={port}", *options):
         findings = asyncio.run(servers.mongodb(Settings(mongodb_url=f"mongodb://127.0.0.1:{port}")))
-    assert "--replSet" in told(findings)
+    assert "--replSet" in messages(findings)
 
 
 def test_a_key_stops_needing_the_old_pepper_once_it_is_used(stack, settings):
@@ -176,7 +176,7 @@ def test_a_key_stops_needing_the_old_pepper_once_it_is_used(stack, settings):
 
 def test_a_sealing_secret_that_was_dropped_too_soon_fails(stack, settings):
     made_by_operator(stack, "builder")  # its keys are viewable
-    report = told(
+    report = messages(
         run(secret_rotation.secrets_in_use, settings(sealing_secret=secrets.token_hex(32)))
     )
     assert "which KEYTOLL_SEALING_SECRET lacks" in report and "Accounts runs with another" in report
@@ -191,7 +191,7 @@ def test_each_key_counts_for_the_first_secret_that_serves_it():
     use = SecretUse(
         peppers=["new", "old", "oldest"], sealing_secrets=["now", "then"], groups=groups
     )
-    findings = secret_rotation.judge(use, use.peppers, use.sealing_secrets)
+    findings = secret_rotation.findings_of(use, use.peppers, use.sealing_secrets)
     assert [(each.status, each.detail.partition("need ")[2]) for each in findings] == [
         ("failed", "a secret which KEYTOLL_KEY_PEPPER lacks: 100."),
         ("warning", "secret 2 of KEYTOLL_KEY_PEPPER: 10."),

@@ -102,9 +102,9 @@ def test_every_bad_row_is_named_before_anything_changes(stack, keytoll, sheet):
     }
     failed = keytoll("keys", "import", sheet(*rows.values()), code=1)
 
-    told = [line for line in failed.err.splitlines() if line.startswith("Line")]
-    assert len(told) == len(rows) - 1
-    for number, (line, cause) in enumerate(zip(told, list(rows)[1:], strict=True), 3):
+    messages = [line for line in failed.err.splitlines() if line.startswith("Line")]
+    assert len(messages) == len(rows) - 1
+    for number, (line, cause) in enumerate(zip(messages, list(rows)[1:], strict=True), 3):
         assert line.startswith(f"Line {number}: ") and cause in line
     assert not any(key in failed.out + failed.err for key in (*keys, owner.key))
     keytoll("accounts", "show", good, code=1)
@@ -118,11 +118,11 @@ def test_an_account_with_a_stripe_customer_follows_stripe(stack, keytoll, sheet)
     rows = [(x.email, "pro", keys[x.id], "", "", x.id) for x in (unlisted, paying, lapsed, deleted)]
     assert keytoll.json("keys", "import", sheet(*rows))["customers_to_link"] == 4
 
-    def standing(customer):
+    def tier_and_status(customer):
         grant = stack.ask(ShowAccount(account=customer.email)).account.grant
         return grant.tier, grant.status
 
-    wait_for(lambda: standing(paying) == ("agency", "active"), 40)
+    wait_for(lambda: tier_and_status(paying) == ("agency", "active"), 40)
     wait_for(lambda: status(stack, keys[lapsed.id]) == status(stack, keys[deleted.id]) == 402)
     (notice,) = notices(
         stack, stack.ask(ShowAccount(account=unlisted.email)).account.grant.account_id

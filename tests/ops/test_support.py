@@ -20,7 +20,7 @@ from tests.customers import (
 )
 from tests.dead_letters import dead_letters
 from tests.messages import fates, publish
-from tests.ops.failures import INBOX, bury, notice
+from tests.ops.failures import INBOX, dead_letter, notice
 from tests.waiting import wait_for
 
 
@@ -107,12 +107,12 @@ def test_a_key_is_revoked_by_its_id_or_as_it_leaked(stack, keytoll):
 
 
 def test_a_revocation_that_no_gateway_confirms_fails_and_can_be_run_again(
-    stack, keytoll, impatient
+    stack, keytoll, quick_retries
 ):
     customer = made_by_operator(stack)
     assert customer.api.get("/v1/echo").status_code == 200
     with stack.frozen("gateway"):
-        failed = keytoll("keys", "revoke", customer.key, code=1, **impatient)
+        failed = keytoll("keys", "revoke", customer.key, code=1, **quick_retries)
     assert "is stored, but no gateway has confirmed it" in failed.err
 
     assert keytoll.json("keys", "revoke", customer.key)["already"]
@@ -143,9 +143,11 @@ def test_delete_leaves_nothing_and_nothing_brings_the_account_back(stack, keytol
     assert customer.api.get("/v1/echo").status_code == 200
     assert customer.browser.get("/auth/me").status_code == 200
     paid = stack.ask(ShowAccount(account=email)).account.subscription
-    bury(stack, notice(email, account_id=account_id))
+    dead_letter(stack, notice(email, account_id=account_id))
     tallies = [AccountTallies(account_id=each, tallies=[]) for each in (account_id, bystander.id)]
-    bury(stack, shared := wrap(UsageCounted(accounts=tallies)), queue="keytoll.billing.usage")
+    dead_letter(
+        stack, shared := wrap(UsageCounted(accounts=tallies)), queue="keytoll.billing.usage"
+    )
     keytoll("dlq", "discard", "--account", email, "--type", "notice", "--reason", "Old", "-y")
 
     assert "--cancel-subscription" in keytoll("accounts", "delete", email, "-y", code=1).err
@@ -190,10 +192,10 @@ def test_delete_bills_the_overage_that_is_owed(stack, keytoll):
     assert stack.stripe.invoices.retrieve(report["invoice_id"]).total == 200
 
 
-def test_a_delete_that_is_cut_short_says_so_and_can_be_finished(stack, keytoll, impatient):
+def test_a_delete_that_is_cut_short_says_so_and_can_be_finished(stack, keytoll, quick_retries):
     customer = made_by_operator(stack)
     with stack.frozen("notifier"):
-        failed = keytoll("accounts", "delete", customer.email, "--yes", code=1, **impatient)
+        failed = keytoll("accounts", "delete", customer.email, "--yes", code=1, **quick_retries)
     assert "notifier service did not answer" in failed.err and "not yet erased" in failed.err
     assert customer.api.get("/v1/echo").status_code == 401
     assert "being deleted" in keytoll("accounts", "resume", customer.email, code=1).err

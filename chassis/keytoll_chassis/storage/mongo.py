@@ -76,6 +76,11 @@ def is_outage(error: PyMongoError) -> bool:
     return away or any(map(error.has_error_label, _TRANSIENT_LABELS))
 
 
+def supports_transactions(hello: Document) -> bool:
+    """Whether this reply to `hello` is from a replica set or a sharded cluster."""
+    return "setName" in hello or hello.get("msg") == "isdbgrid"
+
+
 Rec = TypeVar("Rec", bound=Record)
 
 
@@ -113,7 +118,7 @@ class Database:
             probe.close()
         if not hello["isWritablePrimary"] or "logicalSessionTimeoutMinutes" not in hello:
             raise NotPrimaryError("The replica set has no primary.")
-        if "setName" not in hello and hello.get("msg") != "isdbgrid":
+        if not supports_transactions(hello):
             raise ConfigError(
                 "KEYTOLL_MONGODB_URL is a lone server, which has no transactions. Start it with "
                 "--replSet rs0 and run rs.initiate(): one member is enough."

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 app = typer.Typer(help="Look after customers' accounts.", no_args_is_help=True)
 
 _PAGE = 500
+_DEFAULT_LIMIT = 50
 
 
 class Status(StrEnum):
@@ -84,28 +85,31 @@ def list_accounts(
     directory: SandboxDir = None,
 ) -> None:
     """List accounts, in the order of their addresses."""
-    most = limit or (None if as_json else 50)
+    if limit is None and not as_json:
+        limit = _DEFAULT_LIMIT
     filters = {
         "email_prefix": email.strip().lower()[:254],
         "tier": tier and tier.strip().lower(),
         "status": status and status.value,
     }
-    found: list[AccountView] = []
+    accounts: list[AccountView] = []
 
     async def read(bus: "Bus") -> str | None:
         cursor = after
         while True:
-            size = min(_PAGE, most - len(found)) if most else _PAGE
+            size = _PAGE if limit is None else min(_PAGE, limit - len(accounts))
             request = ListAccounts.model_validate(filters | {"limit": size, "after": cursor})
-            found.extend((page := await ask(bus, request)).accounts)
-            if (cursor := page.next) is None or len(found) == most:
+            page = await ask(bus, request)
+            accounts.extend(page.accounts)
+            cursor = page.next
+            if cursor is None or len(accounts) == limit:
                 return cursor
 
     more = on_bus(directory, read)
     if as_json:
-        display.print_json([views.summary(view) for view in found])
-    elif found:
-        display.print_table(views.ACCOUNT_HEADINGS, map(views.account_row, found))
+        display.print_json([views.summary(view) for view in accounts])
+    elif accounts:
+        display.print_table(views.ACCOUNT_HEADINGS, map(views.account_row, accounts))
     else:
         typer.echo("No account matches.")
     if more:
@@ -226,11 +230,11 @@ def resume(
 
 
 def _change(
-    request: SetAccount | SetSuspension, stored: str, as_json: bool, directory: Path | None
+    request: SetAccount | SetSuspension, what_is_stored: str, as_json: bool, directory: Path | None
 ) -> ChangedAccount:
     async def change(bus: "Bus") -> ChangedAccount:
         changed = await ask(bus, request)
-        await enforce(bus, changed.grants, stored)
+        await enforce(bus, changed.grants, what_is_stored)
         return changed
 
     changed = on_bus(directory, change)
@@ -265,8 +269,9 @@ def delete(
     from keytoll_ops.dead_letters.connection import on_archive_and_bus, operator_name
 
     plan = on_bus(directory, lambda bus: personal_data.plan_erasure(bus, account, cancel))
-    person, ending = plan.person, "".join(f", cancel {s}" for s in plan.billing.subscriptions)
-    display.confirm(f"Erase {person.email} ({person.account_id}){ending}, for good?", yes)
+    person = plan.person
+    cancels = "".join(f", cancel {each}" for each in plan.billing.subscriptions)
+    display.confirm(f"Erase {person.email} ({person.account_id}){cancels}, for good?", yes)
     done = on_archive_and_bus(
         directory,
         lambda archive, bus: personal_data.erase(bus, archive, person, cancel, operator_name()),

@@ -30,7 +30,8 @@ async def export(bus: Bus, account: str) -> dict[str, Any]:
     parts: dict[str, list[Any]] = {}
     for part in get_args(ExportPart) if person.has_account else ():
         request = ExportAccount(account=person.account_id, part=part)
-        parts[part] = list((page := await ask(bus, request)).records)
+        page = await ask(bus, request)
+        parts[part] = list(page.records)
         while page.next:
             page = await ask(bus, request.model_copy(update={"after": page.next}))
             parts[part] += page.records
@@ -66,7 +67,7 @@ async def plan_erasure(bus: Bus, account: str, cancel: bool) -> Erasure:
 
 
 async def erase(bus: Bus, archive: Archive, person: Person, cancel: bool, operator: str) -> Erasure:
-    """Each step can be repeated, and the account, by which a next try finds the rest, goes last."""
+    """Each step can be repeated. The account goes last, because a retry looks it up first."""
     closed = await ask(bus, CloseAccount(account_id=person.account_id))
     try:
         await enforce(bus, closed.grants, "The keys are revoked")

@@ -39,20 +39,21 @@ def account_row(view: AccountView) -> tuple[object, ...]:
 
 
 def account_fields(view: AccountView) -> dict[str, object]:
-    facts, paid = summary(view), view.subscription
-    limits = (f"{name} {value}" for name, value in facts["limits"].items() if value is not None)
+    data, subscription = summary(view), view.subscription
+    limits = (f"{name} {value}" for name, value in data["limits"].items() if value is not None)
     limits_text = ", ".join(limits) or "none"
     if view.grant.prorated_quota:
         limits_text += f" (prorated; a whole month has {view.grant.limits.monthly_calls} calls)"
     return {
-        "Account": facts["account_id"],
+        "Account": data["account_id"],
         "Address": view.email,
         "Name": view.name,
-        "Tier": facts["tier"] + (" (assigned)" if view.assigned else ""),
-        "Status": facts["status"],
+        "Tier": data["tier"] + (" (assigned)" if view.assigned else ""),
+        "Status": data["status"],
         "Limits": limits_text,
-        "Spend cap": facts["spend_cap"],
-        "Subscription": paid and f"{paid.subscription_id}: {paid.status} on {paid.tier}",
+        "Spend cap": data["spend_cap"],
+        "Subscription": subscription
+        and f"{subscription.subscription_id}: {subscription.status} on {subscription.tier}",
         "Since": view.created_at,
     }
 

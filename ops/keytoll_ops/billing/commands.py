@@ -43,7 +43,8 @@ def sync(
 
     async def run() -> Setup:
         async with Connection.open(settings) as connection:
-            await (setup := Setup(connection, config, dry_run)).run(webhook)
+            setup = Setup(connection, config, dry_run)
+            await setup.run(webhook)
             return setup
 
     try:
@@ -120,8 +121,8 @@ def reconcile(as_json: AsJson = False, directory: SandboxDir = None) -> None:
 def _print_reconciled(checked: int, repaired: list[Finding], problems: list[Finding]) -> None:
     for label, found in (("repaired", repaired), ("PROBLEM ", problems)):
         for each in found:
-            whose = each.account_id or each.stripe_customer_id
-            typer.echo(display.printable(f"{label}  {whose}  {each.detail}"))
+            owner = each.account_id or each.stripe_customer_id
+            typer.echo(display.printable(f"{label}  {owner}  {each.detail}"))
     typer.echo(
         f"Checked {checked} subscriptions: {len(repaired)} repaired, {len(problems)} with problems."
     )

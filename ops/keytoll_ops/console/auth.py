@@ -1,4 +1,4 @@
-"""Signing in and out, and what stands before every page."""
+"""Signing in and out, and the middleware that runs before every page."""
 
 import structlog
 from aiohttp import web
@@ -8,7 +8,7 @@ from pymongo.errors import PyMongoError
 from keytoll_chassis.errors import Refused
 from keytoll_contracts.errors import ErrorCode
 from keytoll_ops.console import sessions
-from keytoll_ops.console.context import DESK, STYLE, form_of, render
+from keytoll_ops.console.context import CONTEXT, STYLE, read_form, render
 
 log = structlog.get_logger()
 routes = web.RouteTableDef()
@@ -51,16 +51,17 @@ async def explain_failures(request: web.Request, handler: Handler) -> web.Stream
 async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
     if "\0" in request.path + "".join(request.query.values()):
         raise Refused(ErrorCode.VALIDATION_ERROR, "The address has a NUL character in it.")
-    changes = request.method not in ("GET", "HEAD")
-    if changes and sessions.is_cross_origin(request):
+    is_write = request.method not in ("GET", "HEAD")
+    if is_write and sessions.is_cross_origin(request):
         raise Refused(ErrorCode.FORBIDDEN, "This form was sent from another site.")
     if request.path in _PUBLIC:
         return await handler(request)
-    if (operator := request.app[DESK].access.operator(request)) is None:
-        return _ask_for_token(request, "/" if changes else request.raw_path, wrong=False)
-    if changes and operator.csrf_token:
-        given = (await form_of(request)).get("csrf_token", "")
-        if not sessions.same(given, operator.csrf_token):
+    operator = request.app[CONTEXT].sessions.operator(request)
+    if operator is None:
+        return _ask_for_token(request, "/" if is_write else request.raw_path, wrong=False)
+    if is_write and operator.csrf_token:
+        given = (await read_form(request)).get("csrf_token", "")
+        if not sessions.secrets_match(given, operator.csrf_token):
             raise Refused(
                 ErrorCode.FORBIDDEN, "This form is stale. Go back, reload it, and try again."
             )
@@ -85,13 +86,14 @@ async def sign_in_form(request: web.Request) -> web.Response:
 
 @routes.post("/sign-in")
 async def sign_in(request: web.Request) -> web.Response:
-    form = await form_of(request)
+    form = await read_form(request)
     destination = form.get("destination", "/")
     is_local = destination.startswith("/") and not destination.startswith("//")
     if not is_local or "\\" in destination or not destination.isprintable():
         destination = "/"
     name = f"{form.get('name', '')[:60] or 'an operator'} (console, {request.remote})"
-    if (cookie := request.app[DESK].access.sign_in(form.get("token", ""), name)) is None:
+    cookie = request.app[CONTEXT].sessions.sign_in(form.get("token", ""), name)
+    if cookie is None:
         log.warning("a wrong operator token", client=request.remote)
         return _ask_for_token(request, destination, wrong=True)
     log.info("an operator signed in", operator=name)
@@ -109,7 +111,7 @@ async def sign_in(request: web.Request) -> web.Response:
 
 @routes.post("/sign-out")
 async def sign_out(request: web.Request) -> web.Response:
-    request.app[DESK].access.sign_out(request)
+    request.app[CONTEXT].sessions.sign_out(request)
     response = web.Response(status=303, headers={"Location": "/sign-in"})
     response.del_cookie(sessions.COOKIE)
     return response

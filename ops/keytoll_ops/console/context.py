@@ -9,25 +9,25 @@ from aiohttp import web
 
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_ops import display
-from keytoll_ops.console.sessions import Access
+from keytoll_ops.console.sessions import Sessions
 from keytoll_ops.dead_letters import views
 from keytoll_ops.dead_letters.archive import Archive
 from keytoll_ops.notices import views as notice_views
 
 
 @dataclass(frozen=True)
-class Desk:
+class ConsoleContext:
     site_name: str
-    access: Access
+    sessions: Sessions
     archive: Archive
     bus: Bus
-    running: dict[str, asyncio.Task[None]] = field(default_factory=dict)  # by action
+    running: dict[str, asyncio.Task[None]] = field(default_factory=dict)  # by action id
 
 
-DESK = web.AppKey("desk", Desk)
+CONTEXT = web.AppKey("context", ConsoleContext)
 
 
-def address(path: str, **query: object) -> str:
+def with_query(path: str, **query: object) -> str:
     given = urlencode({name: value for name, value in query.items() if value})
     return f"{path}?{given}" if given else path
 
@@ -48,17 +48,22 @@ _templates.filters |= {
     "waives": notice_views.waives,
     "number": "{:,}".format,
 }
-_templates.globals["address"] = address
+_templates.globals["with_query"] = with_query
 STYLE = _templates.get_template("style.css").render()
 
 
-def render(request: web.Request, template: str, status: int = 200, **facts: object) -> web.Response:
-    desk = request.app[DESK]
+def render(
+    request: web.Request, template: str, status: int = 200, **values: object
+) -> web.Response:
+    context = request.app[CONTEXT]
     text = _templates.get_template(f"{template}.html").render(
-        site_name=desk.site_name, operator=desk.access.operator(request), path=request.path, **facts
+        site_name=context.site_name,
+        operator=context.sessions.operator(request),
+        path=request.path,
+        **values,
     )
     return web.Response(text=text, status=status, content_type="text/html")
 
 
-async def form_of(request: web.Request) -> dict[str, str]:
+async def read_form(request: web.Request) -> dict[str, str]:
     return {k: v.strip() for k, v in (await request.post()).items() if isinstance(v, str)}

@@ -5,7 +5,7 @@ from aiohttp import web
 from keytoll_contracts.support import ListAccounts, ShowAccount
 from keytoll_ops.accounts import views
 from keytoll_ops.client import ask
-from keytoll_ops.console.context import DESK, render
+from keytoll_ops.console.context import CONTEXT, render
 from keytoll_ops.notices import client
 
 routes = web.RouteTableDef()
@@ -13,17 +13,17 @@ routes = web.RouteTableDef()
 
 @routes.get("/customers")
 async def search(request: web.Request) -> web.Response:
-    asked = request.query.get("q", "").strip()[:254]
-    if asked.startswith("acct_") and asked.isascii() and asked.isidentifier():
-        return web.Response(status=303, headers={"Location": f"/customers/{asked}"})
-    wanted = ListAccounts(email_prefix=asked.lower(), after=request.query.get("after"))
-    page = await ask(request.app[DESK].bus, wanted)
-    return render(request, "customers", asked=asked, page=page)
+    search_text = request.query.get("q", "").strip()[:254]
+    if search_text.startswith("acct_") and search_text.isascii() and search_text.isidentifier():
+        return web.Response(status=303, headers={"Location": f"/customers/{search_text}"})
+    query = ListAccounts(email_prefix=search_text.lower(), after=request.query.get("after"))
+    page = await ask(request.app[CONTEXT].bus, query)
+    return render(request, "customers", search_text=search_text, page=page)
 
 
 @routes.get("/customers/{id}")
 async def show(request: web.Request) -> web.Response:
-    bus = request.app[DESK].bus
+    bus = request.app[CONTEXT].bus
     details = await ask(bus, ShowAccount(account=request.match_info["id"]))
     return render(
         request,

@@ -15,10 +15,10 @@ from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging import topology
 from keytoll_contracts.errors import ErrorCode
 from keytoll_ops import display
-from keytoll_ops.console.context import DESK, Desk, form_of, render
-from keytoll_ops.console.overview import GROUPS
+from keytoll_ops.console.context import CONTEXT, ConsoleContext, read_form, render
+from keytoll_ops.console.overview import MAX_GROUPS
 from keytoll_ops.dead_letters import actions, views
-from keytoll_ops.dead_letters.actions import Order
+from keytoll_ops.dead_letters.actions import ActionRequest
 from keytoll_ops.dead_letters.connection import with_aliases
 from keytoll_ops.dead_letters.records import Action, Verb
 from keytoll_ops.dead_letters.selection import DEFAULT_RATE, FILTERS, Selection, State, parse_age
@@ -27,12 +27,12 @@ log = structlog.get_logger()
 routes = web.RouteTableDef()
 
 _PAGE = 50
-_ACTING = "/letters/{verb:replay|discard|restore}"
-_MOST_RATE = 1_000_000
+_ACTION_PATH = "/letters/{verb:replay|discard|restore}"
+_MAX_RATE = 1_000_000
 
 
 async def _selection(
-    desk: Desk, given: Mapping[str, str], state: str
+    context: ConsoleContext, given: Mapping[str, str], state: str
 ) -> tuple[Selection, str | None]:
     text = {name: given.get(name, "").strip()[:300] or None for name in (*FILTERS, "id")}
     try:
@@ -40,7 +40,8 @@ async def _selection(
             raise ValueError(f"The state is one of: {', '.join(State)}.")
         for age in filter(None, (text["older_than"], text["newer_than"])):
             parse_age(age)
-        if (account := text["account"]) and "@" in account:
+        account = text["account"]
+        if account and "@" in account:
             account = canonical_email(account)
     except ValueError as error:
         raise Refused(ErrorCode.VALIDATION_ERROR, str(error)) from None
@@ -55,17 +56,19 @@ async def _selection(
         newer_than=text["newer_than"],
         account=account,
     )
-    return await with_aliases(desk.bus, selection) if account else (selection, None)
+    if account:
+        return await with_aliases(context.bus, selection)
+    return selection, None
 
 
-def _subject(verb: str) -> State:
+def _state_acted_on(verb: str) -> State:
     return State.discarded if verb == "restore" else State.open
 
 
 @routes.get("/letters")
 async def list_letters(request: web.Request) -> web.Response:
-    desk, query = request.app[DESK], request.query
-    selection, warning = await _selection(desk, query, query.get("state", State.open))
+    context, query = request.app[CONTEXT], request.query
+    selection, warning = await _selection(context, query, query.get("state", State.open))
     return render(
         request,
         "letters",
@@ -73,36 +76,36 @@ async def list_letters(request: web.Request) -> web.Response:
         warning=warning,
         states=list(State),
         queues=topology.all_queues(),
-        total=await desk.archive.count(selection),
-        groups=await desk.archive.groups(selection, GROUPS),
-        page=await desk.archive.page(selection, _PAGE, query.get("after")),
+        total=await context.archive.count(selection),
+        groups=await context.archive.groups(selection, MAX_GROUPS),
+        page=await context.archive.page(selection, _PAGE, query.get("after")),
     )
 
 
 @routes.get(r"/letters/{id:dl_\w+}")
 async def show_letter(request: web.Request) -> web.Response:
-    archive = request.app[DESK].archive
+    archive = request.app[CONTEXT].archive
     if (letter := await archive.letters.get(request.match_info["id"])) is None:
         raise Refused(ErrorCode.NOT_FOUND, "There is no such dead letter.")
-    facts = views.details(letter, await archive.body_of(letter))
+    data = views.details(letter, await archive.body_of(letter))
     return render(
         request,
         "letter",
         letter=letter,
-        fields=views.fields(facts),
+        fields=views.fields(data),
         accounts=[name for name in letter.mentions if name.startswith("acct_")][:10],
         headings=views.HISTORY_HEADINGS,
-        history=views.history_rows(facts),
-        body=views.body_text(facts),
+        history=views.history_rows(data),
+        body=views.body_text(data),
         traceback=letter.traceback and display.printable(letter.traceback, lines=True),
     )
 
 
-@routes.get(_ACTING)
+@routes.get(_ACTION_PATH)
 async def confirm(request: web.Request) -> web.Response:
-    """The dry run. Its form fixes the moment, so that only what was shown is acted on."""
-    desk, verb = request.app[DESK], request.match_info["verb"]
-    selection, warning = await _selection(desk, request.query, _subject(verb))
+    """A dry run. Its form carries the time, so that letters that arrive later are left alone."""
+    context, verb = request.app[CONTEXT], request.match_info["verb"]
+    selection, warning = await _selection(context, request.query, _state_acted_on(verb))
     selection = replace(selection, as_of=clock.now())
     return render(
         request,
@@ -111,16 +114,16 @@ async def confirm(request: web.Request) -> web.Response:
         selection=selection,
         warning=warning,
         rate=DEFAULT_RATE,
-        total=await desk.archive.count(selection),
-        groups=await desk.archive.groups(selection, GROUPS),
+        total=await context.archive.count(selection),
+        groups=await context.archive.groups(selection, MAX_GROUPS),
     )
 
 
-@routes.post(_ACTING)
+@routes.post(_ACTION_PATH)
 async def act(request: web.Request) -> web.Response:
-    desk, verb = request.app[DESK], cast(Verb, request.match_info["verb"])
-    form = await form_of(request)
-    selection, _ = await _selection(desk, form, _subject(verb))
+    context, verb = request.app[CONTEXT], cast(Verb, request.match_info["verb"])
+    form = await read_form(request)
+    selection, _ = await _selection(context, form, _state_acted_on(verb))
     try:
         as_of = min(datetime.fromisoformat(form.get("as_of", "")), clock.now())
     except (ValueError, TypeError):
@@ -128,50 +131,54 @@ async def act(request: web.Request) -> web.Response:
     reason = form.get("reason", "")[:500] or None
     if verb == "discard" and not reason:
         raise Refused(ErrorCode.VALIDATION_ERROR, "Discarding takes a reason.")
-    operator = desk.access.operator(request)
+    operator = context.sessions.operator(request)
     assert operator
     rate = _rate(form.get("rate") or str(DEFAULT_RATE)) if verb == "replay" else 0
-    order = Order(verb, replace(selection, as_of=as_of), operator.name, reason, rate)
-    action = await actions.begin(desk.archive, order)
-    work = desk.running[action.id] = asyncio.create_task(_carry_out(desk, order, action))
-    await asyncio.wait([work], timeout=1)  # most are done by then, and need no progress bar
+    action_request = ActionRequest(
+        verb, replace(selection, as_of=as_of), operator.name, reason, rate
+    )
+    action = await actions.begin(context.archive, action_request)
+    task = context.running[action.id] = asyncio.create_task(
+        _execute(context, action_request, action)
+    )
+    await asyncio.wait([task], timeout=1)  # most are done by then, and need no progress bar
     return web.Response(status=303, headers={"Location": f"/audit/{action.id}"})
 
 
 def _rate(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and len(text) < 9 and int(text) <= _MOST_RATE):
+    if not (text.isascii() and text.isdigit() and len(text) < 9 and int(text) <= _MAX_RATE):
         raise Refused(
-            ErrorCode.VALIDATION_ERROR, f"The rate is a whole number from 0 to {_MOST_RATE:,}."
+            ErrorCode.VALIDATION_ERROR, f"The rate is a whole number from 0 to {_MAX_RATE:,}."
         )
     return int(text)
 
 
-async def _carry_out(desk: Desk, order: Order, action: Action) -> None:
+async def _execute(context: ConsoleContext, action_request: ActionRequest, action: Action) -> None:
     try:
-        await actions.carry_out(desk.archive, desk.bus, order, action)
+        await actions.execute(context.archive, context.bus, action_request, action)
     except Exception as error:
         log.error("an action was cut short", action=action.id, error=repr(error))
     finally:
-        del desk.running[action.id]
+        del context.running[action.id]
 
 
 @routes.get("/audit")
 async def audit(request: web.Request) -> web.Response:
-    found = await request.app[DESK].archive.audit(_PAGE + 1, request.query.get("after"))
+    entries = await request.app[CONTEXT].archive.audit(_PAGE + 1, request.query.get("after"))
     return render(
         request,
         "audit",
         headings=views.AUDIT_HEADINGS,
-        rows=[views.audit_row(action) for action in found[:_PAGE]],
-        after=found[_PAGE - 1].id if len(found) > _PAGE else None,
+        rows=[views.audit_row(action) for action in entries[:_PAGE]],
+        after=entries[_PAGE - 1].id if len(entries) > _PAGE else None,
     )
 
 
 @routes.get("/audit/{id}")
 async def progress(request: web.Request) -> web.Response:
-    desk = request.app[DESK]
-    running = request.match_info["id"] in desk.running
-    if (action := await desk.archive.actions.get(request.match_info["id"])) is None:
+    context = request.app[CONTEXT]
+    running = request.match_info["id"] in context.running
+    if (action := await context.archive.actions.get(request.match_info["id"])) is None:
         raise Refused(ErrorCode.NOT_FOUND, "There is no such action.")
     fields = dict(zip(views.AUDIT_HEADINGS, views.audit_row(action), strict=True))
     past = actions.past_tense(action.verb)
@@ -184,7 +191,7 @@ async def progress(request: web.Request) -> web.Response:
 @routes.post("/audit/{id}/stop")
 async def stop(request: web.Request) -> web.Response:
     action_id = request.match_info["id"]
-    if work := request.app[DESK].running.get(action_id):
-        work.cancel()
-        await asyncio.wait([work])
+    if task := request.app[CONTEXT].running.get(action_id):
+        task.cancel()
+        await asyncio.wait([task])
     return web.Response(status=303, headers={"Location": request.raw_path.removesuffix("/stop")})

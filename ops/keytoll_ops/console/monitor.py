@@ -22,11 +22,11 @@ log = structlog.get_logger()
 _OPEN = Gauge("keytoll_dead_letters_open", "Not yet replayed or discarded.", ["queue"])
 _WAITING = Gauge("keytoll_queue_messages", "Waiting for a consumer.", ["queue"])
 
-_ROUND_SECONDS = 1
+_POLL_SECONDS = 1
 _MEASURE_SECONDS = 4
 
 
-class Watch:
+class Monitor:
     def __init__(self, archive: Archive, urls: Sequence[str]) -> None:
         self._archive = archive
         self._urls = urls
@@ -42,28 +42,31 @@ class Watch:
             try:
                 async with queues.connected(self._urls) as connection:
                     while not jobs.is_stopping():
-                        await self._round(connection)
+                        await self._poll(connection)
                         failing = False
-                        await asyncio.sleep(_ROUND_SECONDS)
+                        await asyncio.sleep(_POLL_SECONDS)
             except Unavailable as error:
                 if not failing:
                     log.warning("dead letters are not being collected", error=str(error))
                 failing, self.has_rabbitmq = True, False
                 _WAITING.clear()
-            await asyncio.sleep(_ROUND_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
 
-    async def _round(self, connection: AbstractConnection) -> None:
+    async def _poll(self, connection: AbstractConnection) -> None:
         self.has_rabbitmq = True
         is_due = time.monotonic() - self._measured_at > _MEASURE_SECONDS
         try:
             if not self._opened:
                 await self._archive.open()
                 self._opened = True
-            if taken := await collect(self._archive, connection):
+            taken = await collect(self._archive, connection)
+            if taken:
                 log.info("collected dead letters", count=taken)
-            if is_due := is_due or taken > 0 or not self.has_mongodb:
+            if taken or not self.has_mongodb:
+                is_due = True
+            if is_due:
                 for queue in self._collected:
-                    self._collected[queue] = await self._archive.open_in(queue)
+                    self._collected[queue] = await self._archive.count_open(queue)
         except PyMongoError as error:
             if self.has_mongodb:
                 log.warning("dead letters wait for MongoDB", error=str(error)[:200])

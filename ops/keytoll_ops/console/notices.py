@@ -4,7 +4,7 @@ from aiohttp import web
 
 from keytoll_contracts.operator_notices import ListOperatorNotices
 from keytoll_ops.client import ask
-from keytoll_ops.console.context import DESK, address, form_of, render
+from keytoll_ops.console.context import CONTEXT, read_form, render, with_query
 from keytoll_ops.notices import client
 
 routes = web.RouteTableDef()
@@ -14,23 +14,23 @@ _PAGE = 25
 
 @routes.get("/notices")
 async def list_notices(request: web.Request) -> web.Response:
-    wanted = ListOperatorNotices(
+    query = ListOperatorNotices(
         account_id=request.query.get("account") or None,
         done=request.query.get("state") == "done",
         after=request.query.get("after") or None,
         limit=_PAGE,
     )
-    return render(request, "notices", wanted=wanted, page=await ask(request.app[DESK].bus, wanted))
+    return render(request, "notices", query=query, page=await ask(request.app[CONTEXT].bus, query))
 
 
 @routes.post("/notices/{id}/done")
 async def mark_done(request: web.Request) -> web.Response:
     """Leads back to the page that had the form."""
-    desk, form = request.app[DESK], await form_of(request)
-    operator = desk.access.operator(request)
+    context, form = request.app[CONTEXT], await read_form(request)
+    operator = context.sessions.operator(request)
     assert operator
-    notice = await client.mark_done(desk.bus, request.match_info["id"], operator.name)
-    back = address("/notices", account=form.get("account"), after=form.get("after"))
+    notice = await client.mark_done(context.bus, request.match_info["id"], operator.name)
+    back = with_query("/notices", account=form.get("account"), after=form.get("after"))
     if form.get("page") == "customer" and notice.account_id:
         back = f"/customers/{notice.account_id}"
     return web.Response(status=303, headers={"Location": back})

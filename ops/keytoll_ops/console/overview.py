@@ -9,13 +9,13 @@ from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging import topology
 from keytoll_contracts import catalogue
 from keytoll_ops import queues
-from keytoll_ops.console.context import DESK, Desk, render
+from keytoll_ops.console.context import CONTEXT, ConsoleContext, render
 from keytoll_ops.dead_letters.selection import Selection
 from keytoll_ops.notices import client
 
 routes = web.RouteTableDef()
 
-GROUPS = 50
+MAX_GROUPS = 50
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,10 @@ class Queues:
     processes: dict[str, int]  # by service: those that consume every one of its queues
 
 
-async def _measure(desk: Desk) -> Queues:
+async def _measure(context: ConsoleContext) -> Queues:
     names = topology.all_queues()
-    waits = [topology.retry_exchange(delay) for delay in set(desk.bus.rules.retry_delays)]
-    async with queues.connected(desk.bus.urls) as connection:
+    waits = [topology.retry_exchange(delay) for delay in set(context.bus.rules.retry_delays)]
+    async with queues.connected(context.bus.urls) as connection:
         depths = await queues.depths(connection, [*names, *waits])
     return Queues(
         work={name: depths[name] for name in names},
@@ -43,17 +43,17 @@ async def _measure(desk: Desk) -> Queues:
 @routes.get("/")
 async def overview(request: web.Request) -> web.Response:
     """Each part is shown even if another's server is down, as that is when it is needed."""
-    desk = request.app[DESK]
+    context = request.app[CONTEXT]
     try:
-        measured = await _measure(desk)
+        measured = await _measure(context)
     except Unavailable:
         measured = None
     try:
-        groups = await desk.archive.groups(Selection(), GROUPS)
-        total = await desk.archive.count(Selection())
+        groups = await context.archive.groups(Selection(), MAX_GROUPS)
+        total = await context.archive.count(Selection())
     except PyMongoError:
         groups, total = None, 0
     notices = None
     if measured and measured.processes["billing"]:
-        notices = await client.try_list_open(desk.bus)
+        notices = await client.try_list_open(context.bus)
     return render(request, "overview", queues=measured, groups=groups, total=total, notices=notices)

@@ -14,17 +14,17 @@ from keytoll_chassis.sealing import token_digest
 
 COOKIE = "keytoll_console"
 SESSION_SECONDS = 12 * 3600
-_MOST_SESSIONS = 1000
+_MAX_SESSIONS = 1000
 
 
 @dataclass(frozen=True)
 class Operator:
     name: str
     csrf_token: str | None  # None for a script, which sends the token itself each time
-    until: float = 0
+    expires_at: float = 0
 
 
-class Access:
+class Sessions:
     """Sessions are in memory, so the console works while MongoDB is down."""
 
     def __init__(self, settings: Settings) -> None:
@@ -39,12 +39,12 @@ class Access:
 
     def sign_in(self, token: str, name: str) -> str | None:
         """The new session's cookie, if the token is right."""
-        if not same(token.strip(), self._token):
+        if not secrets_match(token.strip(), self._token):
             return None
-        if len(self._sessions) >= _MOST_SESSIONS:
+        if len(self._sessions) >= _MAX_SESSIONS:
             del self._sessions[next(iter(self._sessions))]
-        cookie, until = secrets.token_urlsafe(32), time.time() + SESSION_SECONDS
-        self._sessions[token_digest(cookie)] = Operator(name, secrets.token_urlsafe(32), until)
+        cookie, expires_at = secrets.token_urlsafe(32), time.time() + SESSION_SECONDS
+        self._sessions[token_digest(cookie)] = Operator(name, secrets.token_urlsafe(32), expires_at)
         return cookie
 
     def sign_out(self, request: web.Request) -> None:
@@ -52,13 +52,15 @@ class Access:
 
     def operator(self, request: web.Request) -> Operator | None:
         scheme, _, token = request.headers.get("Authorization", "").partition(" ")
-        if scheme.lower() == "bearer" and same(token.strip(), self._token):
+        if scheme.lower() == "bearer" and secrets_match(token.strip(), self._token):
             return Operator(f"a script (console, {request.remote})", None)
-        found = self._sessions.get(token_digest(request.cookies.get(COOKIE, "")))
-        return found if found and found.until > time.time() else None
+        operator = self._sessions.get(token_digest(request.cookies.get(COOKIE, "")))
+        if operator is None or operator.expires_at <= time.time():
+            return None
+        return operator
 
 
-def same(given: str, secret: str) -> bool:
+def secrets_match(given: str, secret: str) -> bool:
     return hmac.compare_digest(token_digest(given), token_digest(secret))
 
 

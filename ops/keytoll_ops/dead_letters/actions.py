@@ -1,7 +1,7 @@
 """Replaying, discarding, restoring and erasing dead letters, each under an audit entry.
 
-A letter leaves the open ones only after RabbitMQ has confirmed its replay. If the tool dies in
-between, the next replay sends it again under the same id, which its consumer has seen.
+A letter is marked as replayed only after RabbitMQ has confirmed it. If the tool dies in between,
+the next replay sends it again with the same id, and its consumer drops the duplicate.
 """
 
 import asyncio
@@ -14,23 +14,23 @@ from keytoll_chassis import clock
 from keytoll_chassis.ids import new_id
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.support import Person
-from keytoll_ops.dead_letters.archive import OLDEST_FIRST, Archive, cursor, later
+from keytoll_ops.dead_letters.archive import OLDEST_FIRST, Archive, after_cursor, cursor
 from keytoll_ops.dead_letters.collector import concerns_only
-from keytoll_ops.dead_letters.parser import HISTORY_STEPS, REPLAY_HEADER
-from keytoll_ops.dead_letters.records import Action, Erased, Letter, Step, Verb
+from keytoll_ops.dead_letters.parser import MAX_HISTORY_ENTRIES, REPLAY_HEADER
+from keytoll_ops.dead_letters.records import Action, DeadLetter, ErasedAccount, HistoryEntry, Verb
 from keytoll_ops.dead_letters.selection import Selection, State
 
 KEPT_WHEN_CLOSED = timedelta(days=30)
 _AUDIT_KEPT = timedelta(days=2 * 366)
 _BATCH = 250
 _BATCH_SECONDS = 0.2
-_TURN_SECONDS = 300
+_LEASE_SECONDS = 300
 _RESULTS = {"replay": State.replayed, "discard": State.discarded, "restore": State.open}
 _PAST = {"replay": "replayed", "discard": "discarded", "restore": "restored", "erase": "erased"}
 
 
 @dataclass(frozen=True)
-class Order:
+class ActionRequest:
     verb: Verb
     selection: Selection  # with `as_of`, or a replay would chase the letters that fail again
     operator: str
@@ -42,60 +42,63 @@ def past_tense(verb: Verb) -> str:
     return _PAST[verb]
 
 
-async def begin(archive: Archive, order: Order) -> Action:
+async def begin(archive: Archive, request: ActionRequest) -> Action:
     now = clock.now()
     action = Action(
         id=new_id("act"),
         time=now,
-        verb=order.verb,
-        operator=order.operator,
-        selection=order.selection.describe(),
-        account=order.selection.account,
-        reason=order.reason,
-        chosen=await archive.count(order.selection),
+        verb=request.verb,
+        operator=request.operator,
+        selection=request.selection.describe(),
+        account=request.selection.account,
+        reason=request.reason,
+        chosen=await archive.count(request.selection),
         forget_at=now + _AUDIT_KEPT,
     )
     await archive.actions.insert(action)
     return action
 
 
-async def carry_out(
+async def execute(
     archive: Archive,
     bus: Bus,
-    order: Order,
+    request: ActionRequest,
     action: Action,
     advance: Callable[[int], None] = lambda done: None,
 ) -> int:
     """A batch at a time, under a lease, so that two operators share the work and repeat none."""
-    size = (
-        max(1, min(_BATCH, int(order.per_second * _BATCH_SECONDS))) if order.per_second else _BATCH
-    )
-    query, after, done = order.selection.query(), None, 0
+    size = _BATCH
+    if request.per_second:
+        size = max(1, min(_BATCH, int(request.per_second * _BATCH_SECONDS)))
+    query, after, done = request.selection.query(), None, 0
     while True:
-        async with archive.leases.hold("dead letters", _TURN_SECONDS):
+        async with archive.leases.hold("dead letters", _LEASE_SECONDS):
             began = time.monotonic()
-            letters = await archive.letters.find(later(query, after), OLDEST_FIRST, size)
+            letters = await archive.letters.find(after_cursor(query, after), OLDEST_FIRST, size)
             if not letters:
                 break
-            step = Step(
-                time=clock.now(), what=_PAST[order.verb], by=order.operator, detail=order.reason
+            step = HistoryEntry(
+                time=clock.now(),
+                what=_PAST[request.verb],
+                by=request.operator,
+                detail=request.reason,
             )
-            if order.verb == "replay":
+            if request.verb == "replay":
                 await _send(archive, bus, letters, action)
-            await _mark(archive, order, letters, step)
+            await _mark(archive, request, letters, step)
         await archive.actions.update({"_id": action.id}, {"$inc": {"done": len(letters)}})
         after, done = cursor(letters[-1].collected_at, letters[-1].id), done + len(letters)
         advance(len(letters))
-        if order.per_second and len(letters) == size and done < action.chosen:
-            await asyncio.sleep(began + size / order.per_second - time.monotonic())
+        if request.per_second and len(letters) == size and done < action.chosen:
+            await asyncio.sleep(began + size / request.per_second - time.monotonic())
     await archive.actions.update({"_id": action.id}, {"$set": {"finished": True}})
     return done
 
 
-async def _send(archive: Archive, bus: Bus, letters: list[Letter], action: Action) -> None:
+async def _send(archive: Archive, bus: Bus, letters: list[DeadLetter], action: Action) -> None:
     """Straight to the queue that failed: an event's other subscribers have had it."""
 
-    async def send(letter: Letter) -> None:
+    async def send(letter: DeadLetter) -> None:
         await bus.forward(await archive.body_of(letter), {REPLAY_HEADER: action.id}, letter.queue)
 
     small = (send(letter) for letter in letters if not letter.overflows)
@@ -107,29 +110,31 @@ async def _send(archive: Archive, bus: Bus, letters: list[Letter], action: Actio
             await send(letter)
 
 
-async def _mark(archive: Archive, order: Order, letters: list[Letter], step: Step) -> None:
-    state = _RESULTS[order.verb]
+async def _mark(
+    archive: Archive, request: ActionRequest, letters: list[DeadLetter], step: HistoryEntry
+) -> None:
+    state = _RESULTS[request.verb]
     forget_at = None if state is State.open else step.time + KEPT_WHEN_CLOSED
-    noted = {"history": {"$each": [step.model_dump()], "$slice": -HISTORY_STEPS}}
+    add_entry = {"history": {"$each": [step.model_dump()], "$slice": -MAX_HISTORY_ENTRIES}}
     for deaths in {letter.deaths for letter in letters}:
         batch = [letter for letter in letters if letter.deaths == deaths]
         ids = {"_id": {"$in": [letter.id for letter in batch]}}
-        change = {"$set": {"state": state.value, "forget_at": forget_at}, "$push": noted}
-        # One that has failed again already stays open.
+        change = {"$set": {"state": state.value, "forget_at": forget_at}, "$push": add_entry}
+        # A letter that has failed again since it was read has more `deaths`, and stays open.
         if await archive.letters.update_all(ids | {"deaths": deaths}, change) < len(batch):
             again = {"deaths": {"$gt": deaths}, "history": {"$ne": step.model_dump()}}
-            await archive.letters.update_all(ids | again, {"$push": noted})
+            await archive.letters.update_all(ids | again, {"$push": add_entry})
     if large := [letter.id for letter in letters if letter.overflows]:
-        # One that has failed again keeps its parts, as it keeps its letter.
+        # Parts expire with their letter. It is read again, in case it has reopened.
         for letter in await archive.letters.find({"_id": {"$in": large}}):
             lifetime = {"$set": {"forget_at": letter.forget_at}}
             await archive.parts.update_all({"letter_id": letter.id}, lifetime)
 
 
 async def erase(archive: Archive, person: Person, customer_id: str | None, operator: str) -> int:
-    """Deletes the letters, in any state, that hold a person's address or are about them alone."""
+    """Deletes letters, in any state, that hold a person's email or are about them alone."""
     now = clock.now()
-    await archive.erased.save(Erased(id=person.account_id, forget_at=now + KEPT_WHEN_CLOSED))
+    await archive.erased.save(ErasedAccount(id=person.account_id, forget_at=now + KEPT_WHEN_CLOSED))
     names = {person.account_id, person.email, *filter(None, [customer_id])}
     action = Action(
         id=new_id("act"),

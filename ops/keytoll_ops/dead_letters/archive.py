@@ -11,7 +11,7 @@ from keytoll_chassis.storage.leases import Leases
 from keytoll_chassis.storage.migrations import Migrator
 from keytoll_chassis.storage.mongo import Database, Document
 from keytoll_contracts.errors import ErrorCode
-from keytoll_ops.dead_letters.records import Action, Erased, Letter, Part
+from keytoll_ops.dead_letters.records import Action, BodyPart, DeadLetter, ErasedAccount
 from keytoll_ops.dead_letters.selection import Selection, State
 
 OLDEST_FIRST = (("collected_at", 1), ("_id", 1))
@@ -46,14 +46,14 @@ class Archive:
     def __init__(self, url: str) -> None:
         self._database = database = Database(url, _NAME)
         self.leases = Leases(database)
-        self._formats = Migrator(database, self.leases, _NAME)
-        self.letters = database.collection(Letter)
-        self.parts = database.collection(Part)
+        self._migrator = Migrator(database, self.leases, _NAME)
+        self.letters = database.collection(DeadLetter)
+        self.parts = database.collection(BodyPart)
         self.actions = database.collection(Action)
-        self.erased = database.collection(Erased)
+        self.erased = database.collection(ErasedAccount)
 
     async def open(self) -> None:
-        await self._formats.upgrade(())
+        await self._migrator.upgrade(())
         await self._database.create_indexes()
 
     def close(self) -> None:
@@ -62,14 +62,14 @@ class Archive:
     async def count(self, selection: Selection) -> int:
         return await self.letters.count(selection.query())
 
-    async def open_in(self, queue: str) -> int:
+    async def count_open(self, queue: str) -> int:
         return await self.letters.count({"state": State.open.value, "queue": queue})
 
     async def groups(self, selection: Selection, limit: int) -> list[Group]:
         """The largest first. The count reads an index alone, so it is quick at any size."""
         query = selection.query()
         totals = {"count": {"$sum": 1}, "first": {"$min": "$died_at"}, "last": {"$max": "$died_at"}}
-        found = await self.letters.aggregate(
+        rows = await self.letters.aggregate(
             [
                 {"$match": query},
                 {"$group": {"_id": "$group", **totals}},
@@ -78,39 +78,41 @@ class Archive:
             ]
         )
         latest = await asyncio.gather(
-            *(self.letters.find_one(query | {"group": g["_id"]}, [("died_at", -1)]) for g in found)
+            *(self.letters.find_one(query | {"group": g["_id"]}, [("died_at", -1)]) for g in rows)
         )
         return [
             Group(g["_id"], g["count"], one.queue, one.type, one.error, g["first"], g["last"])
-            for g, one in zip(found, latest, strict=True)
+            for g, one in zip(rows, latest, strict=True)
             if one
         ]
 
     async def page(self, selection: Selection, limit: int, after: str | None = None) -> Page:
         """Without their bodies, in the order in which they came."""
         shown = {"_id": 0, "id": "$_id", **dict.fromkeys((*_LISTED, "collected_at"), 1)}
-        found = await self.letters.aggregate(
+        rows = await self.letters.aggregate(
             [
-                {"$match": later(selection.query(), after)},
+                {"$match": after_cursor(selection.query(), after)},
                 {"$sort": dict(OLDEST_FIRST)},
                 {"$limit": limit + 1},
                 {"$project": shown},
             ]
         )
-        if len(found) <= limit:
-            return Page(found, None)
-        return Page(found[:limit], cursor(found[limit - 1]["collected_at"], found[limit - 1]["id"]))
+        if len(rows) <= limit:
+            return Page(rows, None)
+        return Page(rows[:limit], cursor(rows[limit - 1]["collected_at"], rows[limit - 1]["id"]))
 
     async def pages(self, selection: Selection) -> AsyncIterator[list[dict[str, Any]]]:
-        yield (page := await self.page(selection, _PAGE)).letters
+        page = await self.page(selection, _PAGE)
+        yield page.letters
         while page.next:
-            yield (page := await self.page(selection, _PAGE, page.next)).letters
+            page = await self.page(selection, _PAGE, page.next)
+            yield page.letters
 
-    async def named(self, name: str) -> list[Letter]:
+    async def find_by_id(self, name: str) -> list[DeadLetter]:
         """By a letter's id, or by a message's, which may have failed in several queues."""
         return await self.letters.find({"$or": [{"_id": name}, {"message_id": name}]}, limit=20)
 
-    async def body_of(self, letter: Letter) -> bytes:
+    async def body_of(self, letter: DeadLetter) -> bytes:
         if not letter.overflows:
             return letter.body
         parts = await self.parts.find({"letter_id": letter.id}, [("_id", 1)])
@@ -126,7 +128,7 @@ def cursor(collected_at: datetime, letter_id: str) -> str:
     return f"{(collected_at - _EPOCH) // _MILLISECOND}.{letter_id}"
 
 
-def later(query: Document, after: str | None) -> Document:
+def after_cursor(query: Document, after: str | None) -> Document:
     if after is None:
         return query
     milliseconds, _, letter_id = after.partition(".")

@@ -12,14 +12,14 @@ from keytoll_chassis.messaging import topology
 from keytoll_ops import queues
 from keytoll_ops.dead_letters import parser
 from keytoll_ops.dead_letters.archive import Archive
-from keytoll_ops.dead_letters.records import Letter, Part
+from keytoll_ops.dead_letters.records import BodyPart, DeadLetter
 from keytoll_ops.dead_letters.selection import State
 
-_IN_HAND = 500
+_PREFETCH = 500
 _QUIET_SECONDS = 1  # another collector has taken the rest
 _INLINE_BYTES = 128 * 1024  # keeps a batch of letters small, whatever was published
 _PART_BYTES = 4 * 1024 * 1024
-_RECEIPTS = 20
+_MAX_RECEIPTS = 20
 
 
 async def collect_once(archive: Archive, urls: Sequence[str]) -> int:
@@ -37,16 +37,20 @@ async def collect(archive: Archive, connection: AbstractConnection) -> int:
     return taken
 
 
-async def _drain(archive: Archive, connection: AbstractConnection, queue: str, most: int) -> int:
+async def _drain(
+    archive: Archive, connection: AbstractConnection, queue: str, max_count: int
+) -> int:
     arrivals: asyncio.Queue[AbstractIncomingMessage] = asyncio.Queue()
     taken = 0
     # Closing the channel gives back whatever has not been acknowledged.
     async with connection.channel(publisher_confirms=False) as channel:
-        await channel.set_qos(prefetch_count=min(most, _IN_HAND))
+        await channel.set_qos(prefetch_count=min(max_count, _PREFETCH))
         dead = await channel.get_queue(topology.dead_queue(queue), ensure=False)
         await dead.consume(arrivals.put)
-        while taken < most and (batch := await _next_batch(arrivals)):
-            await _store(archive, [parser.examine(queue, m.body, m.headers) for m in batch])
+        while taken < max_count and (batch := await _next_batch(arrivals)):
+            await _store(
+                archive, [parser.parse_dead_letter(queue, m.body, m.headers) for m in batch]
+            )
             for message in batch:
                 await message.ack()
             taken += len(batch)
@@ -63,42 +67,44 @@ async def _next_batch(
     return []
 
 
-async def _store(archive: Archive, letters: list[Letter]) -> None:
+async def _store(archive: Archive, letters: list[DeadLetter]) -> None:
     names = list({name for each in letters for name in each.mentions if name.startswith("acct_")})
     erased = {each.id for each in await archive.erased.find({"_id": {"$in": names}})}
     ids = {"_id": {"$in": [letter.id for letter in letters]}}
-    found = await archive.letters.aggregate([{"$match": ids}, {"$project": {"_id": 1}}])
-    known = {each["_id"] for each in found}
-    new, returned = [], []
+    stored = await archive.letters.aggregate([{"$match": ids}, {"$project": {"_id": 1}}])
+    known = {each["_id"] for each in stored}
+    new, reopened = [], []
     for letter in letters:
         if concerns_only(letter, erased):
             continue
-        await _set_overflow_aside(archive, letter)
+        await _store_large_body(archive, letter)
         if letter.id in known:
-            returned.append(_reopening(letter))
+            reopened.append(_reopen_update(letter))
         else:
             known.add(letter.id)
-            new.append(UpdateOne({"_id": letter.id}, {"$setOnInsert": letter.to_document()}, True))
+            new.append(
+                UpdateOne({"_id": letter.id}, {"$setOnInsert": letter.to_document()}, upsert=True)
+            )
     await archive.letters.bulk(new)
-    await archive.letters.bulk(returned)
+    await archive.letters.bulk(reopened)
 
 
-def concerns_only(letter: Letter, names: set[str]) -> bool:
-    """A report of usage names many accounts by their ids, and the others still need it."""
+def concerns_only(letter: DeadLetter, names: set[str]) -> bool:
+    """False if it also names another account, as a usage report does. That account needs it."""
     accounts = {name for name in letter.mentions if name.startswith("acct_")}
     return not names.isdisjoint(letter.mentions) and accounts <= names
 
 
-async def _set_overflow_aside(archive: Archive, letter: Letter) -> None:
+async def _store_large_body(archive: Archive, letter: DeadLetter) -> None:
     for number, start in enumerate(range(_INLINE_BYTES, len(letter.body), _PART_BYTES)):
         content = letter.body[start : start + _PART_BYTES]
-        part = Part(id=f"{letter.id}|{number:04}", letter_id=letter.id, content=content)
+        part = BodyPart(id=f"{letter.id}|{number:04}", letter_id=letter.id, content=content)
         await archive.parts.save(part)
         letter.overflows = True
     letter.body = letter.body[:_INLINE_BYTES]
 
 
-def _reopening(letter: Letter) -> UpdateOne:
+def _reopen_update(letter: DeadLetter) -> UpdateOne:
     latest = letter.model_dump(include={"group", "error", "traceback", "died_at"})
     steps = [step.model_dump() for step in letter.history]
     change = {
@@ -106,8 +112,8 @@ def _reopening(letter: Letter) -> UpdateOne:
         | {"state": State.open.value, "collected_at": clock.now(), "forget_at": None},
         "$inc": {"deaths": 1},
         "$push": {
-            "receipts": {"$each": letter.receipts, "$slice": -_RECEIPTS},
-            "history": {"$each": steps, "$slice": -parser.HISTORY_STEPS},
+            "receipts": {"$each": letter.receipts, "$slice": -_MAX_RECEIPTS},
+            "history": {"$each": steps, "$slice": -parser.MAX_HISTORY_ENTRIES},
         },
     }
     return UpdateOne({"_id": letter.id, "receipts": {"$ne": letter.receipts[0]}}, change)

@@ -16,7 +16,7 @@ app = typer.Typer(help="See why messages failed, and replay them.", no_args_is_h
 _FILTERS = "Filters"
 
 
-def _filled(text: str | None) -> str | None:
+def _not_blank(text: str | None) -> str | None:
     """An unset shell variable must not widen a selection."""
     if text is not None and not text.strip():
         raise typer.BadParameter("It is empty.")
@@ -33,22 +33,23 @@ def _age(text: str | None) -> str | None:
 
 
 def _account(text: str | None) -> str | None:
-    return (name := _filled(text)) and id_or_email(name)
+    name = _not_blank(text)
+    return None if name is None else id_or_email(name)
 
 
 Text = str | None
 Group = Annotated[
-    Text, typer.Option(callback=_filled, help="As `list` names it.", rich_help_panel=_FILTERS)
+    Text, typer.Option(callback=_not_blank, help="As `list` names it.", rich_help_panel=_FILTERS)
 ]
 Queue = Annotated[
-    Text, typer.Option(callback=_filled, help="A queue, or a service.", rich_help_panel=_FILTERS)
+    Text, typer.Option(callback=_not_blank, help="A queue, or a service.", rich_help_panel=_FILTERS)
 ]
 Type = Annotated[
     Text,
-    typer.Option("--type", callback=_filled, help="A part of it.", rich_help_panel=_FILTERS),
+    typer.Option("--type", callback=_not_blank, help="A part of it.", rich_help_panel=_FILTERS),
 ]
 Error = Annotated[
-    Text, typer.Option(callback=_filled, help="A part of its text.", rich_help_panel=_FILTERS)
+    Text, typer.Option(callback=_not_blank, help="A part of its text.", rich_help_panel=_FILTERS)
 ]
 Age = Annotated[
     Text, typer.Option(callback=_age, help="Such as 90m, 12h or 7d.", rich_help_panel=_FILTERS)
@@ -124,7 +125,7 @@ def replay(
 
 @app.command()
 def discard(
-    reason: Annotated[str, typer.Option(callback=_filled, help="For the audit trail.")],
+    reason: Annotated[str, typer.Option(callback=_not_blank, help="For the audit trail.")],
     ids: Ids = None,
     everything: All = False,
     group: Group = None,
@@ -197,8 +198,8 @@ def _act(
     directory: Path | None,
 ) -> None:
     from keytoll_ops.dead_letters import terminal
-    from keytoll_ops.dead_letters.actions import Order
+    from keytoll_ops.dead_letters.actions import ActionRequest
     from keytoll_ops.dead_letters.connection import operator_name
 
-    order = Order(verb, selection, operator_name(), reason, rate)
-    terminal.act(directory, order, dry_run, yes, as_json)
+    request = ActionRequest(verb, selection, operator_name(), reason, rate)
+    terminal.act(directory, request, dry_run, yes, as_json)

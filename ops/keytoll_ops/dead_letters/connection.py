@@ -1,7 +1,6 @@
 """How a command reaches the archive, and who is running it."""
 
 import asyncio
-import atexit
 import getpass
 import os
 import socket
@@ -12,7 +11,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from pymongo.errors import PyMongoError
-from pymongo.synchronous import monitor
 
 from keytoll_chassis.errors import Refused, Unavailable
 from keytoll_chassis.messaging.bus import Bus
@@ -37,7 +35,7 @@ def operator_name() -> str:
 
 
 @asynccontextmanager
-async def _opened(url: str) -> AsyncIterator[Archive]:
+async def _open_archive(url: str) -> AsyncIterator[Archive]:
     archive = Archive(url)
     try:
         await archive.open()
@@ -47,8 +45,6 @@ async def _opened(url: str) -> AsyncIterator[Archive]:
         raise Unavailable(f"MongoDB cannot be used at KEYTOLL_MONGODB_URL: {cause}") from None
     finally:
         archive.close()
-        # PyMongo would hold the exit for half a second, until its daemon threads wake.
-        atexit.unregister(monitor._shutdown_resources)
 
 
 def on_archive(directory: Path | None, work: Callable[[Archive], Awaitable[T]]) -> T:
@@ -56,7 +52,7 @@ def on_archive(directory: Path | None, work: Callable[[Archive], Awaitable[T]]) 
     logs.configure("ops", "error")
 
     async def run() -> T:
-        async with _opened(url) as archive:
+        async with _open_archive(url) as archive:
             return await work(archive)
 
     return asyncio.run(run())
@@ -66,16 +62,16 @@ def on_archive_and_bus(directory: Path | None, work: Callable[[Archive, Bus], Aw
     url = load_settings(directory).require("mongodb_url")
 
     async def run(bus: Bus) -> T:
-        async with _opened(url) as archive:
+        async with _open_archive(url) as archive:
             return await work(archive, bus)
 
     return on_bus(directory, run)
 
 
 async def with_aliases(bus: Bus, selection: Selection) -> tuple[Selection, str | None]:
-    """A message names an account by its id, its address or its Stripe customer.
+    """A message names an account by its id, its email address or its Stripe customer.
 
-    Also returns a warning if a service that knows these is down, as it may be just now.
+    Also returns a warning if a service that knows these names is down.
     """
     aliases: tuple[str, ...] = ()
     warning = None
@@ -83,7 +79,8 @@ async def with_aliases(bus: Bus, selection: Selection) -> tuple[Selection, str |
         person = await ask(bus, FindPerson(account=selection.account or ""))
         aliases = (person.account_id, person.email)
         customer = await ask(bus, ExportCustomer(account_id=person.account_id))
-        aliases += tuple(filter(None, [customer.stripe_customer_id]))
+        if customer.stripe_customer_id:
+            aliases += (customer.stripe_customer_id,)
     except Refused as error:
         if error.code != ErrorCode.NOT_FOUND:
             warning = f"{error} Letters that name the account in another way are missed."

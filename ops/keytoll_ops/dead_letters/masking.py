@@ -31,8 +31,8 @@ _SHOWN_BYTES = 64 * 1024
 
 def mask_text(text: str) -> str:
     text = _SEALED.sub(MASK, masked(text))
-    text = _SECRET_VALUE.sub(lambda found: f"{found[1] or found[2]}{MASK}", text)
-    return _LONG_WORD.sub(lambda found: MASK if _looks_random(found[0]) else found[0], text)
+    text = _SECRET_VALUE.sub(lambda match: f"{match[1] or match[2]}{MASK}", text)
+    return _LONG_WORD.sub(lambda match: MASK if _looks_random(match[0]) else match[0], text)
 
 
 def _looks_random(word: str) -> bool:

@@ -1,4 +1,4 @@
-"""What a dead message says of itself. It may be anything, so nothing here may fail on it."""
+"""Parsing a dead message. Its body and headers may be anything, so nothing here may raise."""
 
 import hashlib
 import json
@@ -11,68 +11,71 @@ from typing import Any
 from keytoll_chassis import clock
 from keytoll_chassis.messaging.delivery import ATTEMPTS_HEADER, TRACEBACK_HEADER
 from keytoll_ops.dead_letters.masking import mask_text
-from keytoll_ops.dead_letters.records import Letter, Step
+from keytoll_ops.dead_letters.records import DeadLetter, HistoryEntry
 
-# Tells one replay's death from the next, where no consumer lived to count attempts.
+# Differs for each replay, so that a new failure is not taken for a redelivery of the last one,
+# even if the consumer crashed before it could record an attempt.
 REPLAY_HEADER = "keytoll-replay"
-HISTORY_STEPS = 100
+MAX_HISTORY_ENTRIES = 100
 
 _CRASHED = "DeliveryLimit: Its consumer died or lost its connection each time that it had it."
 _UNEXPLAINED = "Unknown: It reached the dead-letter queue with no error."
 _MENTION = re.compile(r"\b(?:acct|cus)_\w{1,250}|(?<![\w.+'-])[\w.+'-]{1,64}@[\w.-]{1,250}\w")
 _SEARCHED_BYTES = 1024 * 1024
-_MOST_MENTIONS = 5000
-# What differs between two cases of one failure. A status code does not count as such.
-_PARTICULARS = re.compile(r"\S+@\S+|\b(?![45]\d\d\b)(?!price_)\w*\d[\w.]*|\b(?:cus|sub|in|evt)_\w+")
+_MAX_MENTIONS = 5000
+# Ids, numbers and email addresses, which are dropped to group errors. HTTP statuses are kept.
+_VARIABLE_PARTS = re.compile(
+    r"\S+@\S+|\b(?![45]\d\d\b)(?!price_)\w*\d[\w.]*|\b(?:cus|sub|in|evt)_\w+"
+)
 
 # In an outage, thousands of letters have the same few errors and tracebacks.
 _masked = lru_cache(maxsize=256)(mask_text)
 
 
-def examine(queue: str, body: bytes, headers: Mapping[str, Any]) -> Letter:
-    now, envelope = clock.now(), _parse(body, dict)
+def parse_dead_letter(queue: str, body: bytes, headers: Mapping[str, Any]) -> DeadLetter:
+    now, envelope = clock.now(), _parse_json(body, dict)
     attempts = [
-        Step(time=_time(each.get("time")) or now, what="failed", detail=_error(each))
-        for each in _parse(headers.get(ATTEMPTS_HEADER), list)[-HISTORY_STEPS:]
+        HistoryEntry(time=_time(each.get("time")) or now, what="failed", detail=_error(each))
+        for each in _parse_json(headers.get(ATTEMPTS_HEADER), list)[-MAX_HISTORY_ENTRIES:]
         if isinstance(each, dict)
     ]
     traceback = _text(headers.get(TRACEBACK_HEADER), 8000)
     # A consumer that gives up says why. RabbitMQ, at the delivery limit, does not.
     if not attempts or (traceback is None and _hit_delivery_limit(headers)):
         cause = _CRASHED if _hit_delivery_limit(headers) else _UNEXPLAINED
-        attempts.append(Step(time=now, what="failed", detail=cause))
+        attempts.append(HistoryEntry(time=now, what="failed", detail=cause))
     error, kind = str(attempts[-1].detail), _text(envelope.get("type"), 100) or "unknown"
-    marks = (headers.get(name) for name in (ATTEMPTS_HEADER, REPLAY_HEADER, "x-death"))
-    return Letter(
+    failure_headers = (headers.get(name) for name in (ATTEMPTS_HEADER, REPLAY_HEADER, "x-death"))
+    return DeadLetter(
         id=f"dl_{_digest(queue.encode() + b' ' + body, 20)}",
         queue=queue,
         type=kind,
         message_id=_text(envelope.get("id"), 200, mask=False),
         correlation_id=_text(envelope.get("correlation_id"), 200, mask=False),
-        group=_digest(f"{queue} {kind} {_PARTICULARS.sub('', error)}".encode(), 8),
+        group=_digest(f"{queue} {kind} {_VARIABLE_PARTS.sub('', error)}".encode(), 8),
         error=error,
         traceback=traceback,
         mentions=_mentions(body, error),
         died_at=attempts[-1].time,
         collected_at=now,
-        receipts=[_digest(ascii(list(marks)).encode(), 16)],
+        receipts=[_digest(ascii(list(failure_headers)).encode(), 16)],
         history=attempts,
         body=body,
     )
 
 
-def _parse(raw: object, kind: type[Any]) -> Any:
+def _parse_json(raw: object, kind: type[Any]) -> Any:
     try:
-        found = json.loads(raw) if isinstance(raw, str | bytes | bytearray) else None
+        parsed = json.loads(raw) if isinstance(raw, str | bytes | bytearray) else None
     except (ValueError, RecursionError):
-        found = None
-    return found if isinstance(found, kind) else kind()
+        parsed = None
+    return parsed if isinstance(parsed, kind) else kind()
 
 
-def _text(value: object, most: int, mask: bool = True) -> str | None:
+def _text(value: object, max_length: int, mask: bool = True) -> str | None:
     if not isinstance(value, str) or not value:
         return None
-    text = value[:most].encode(errors="replace").decode()  # MongoDB refuses a lone surrogate
+    text = value[:max_length].encode(errors="replace").decode()  # MongoDB refuses a lone surrogate
     return _masked(text) if mask else text
 
 
@@ -97,8 +100,8 @@ def _hit_delivery_limit(headers: Mapping[str, Any]) -> bool:
 
 def _mentions(body: bytes, error: str) -> list[str]:
     text = f"{body[:_SEARCHED_BYTES].decode(errors='replace')} {error}"
-    found = (name.lower().strip("'") if "@" in name else name for name in _MENTION.findall(text))
-    return list(dict.fromkeys(found))[:_MOST_MENTIONS]
+    parsed = (name.lower().strip("'") if "@" in name else name for name in _MENTION.findall(text))
+    return list(dict.fromkeys(parsed))[:_MAX_MENTIONS]
 
 
 def _digest(content: bytes, length: int) -> str:

@@ -12,7 +12,7 @@ from keytoll_ops.dead_letters.selection import State
 Verb = Literal["replay", "discard", "restore", "erase"]
 
 
-class Step(BaseModel):
+class HistoryEntry(BaseModel):
     """A failed attempt, or what an operator did."""
 
     time: datetime
@@ -21,7 +21,7 @@ class Step(BaseModel):
     detail: str | None = None
 
 
-class Letter(Record):
+class DeadLetter(Record):
     """Its id is a digest of its queue and its body, so one that fails again is the same letter."""
 
     COLLECTION = "dead_letters"
@@ -43,18 +43,18 @@ class Letter(Record):
     group: str  # a digest of the queue, the type and the kind of error
     error: str
     traceback: str | None
-    mentions: list[str]  # the account ids, addresses and Stripe customers in it
+    mentions: list[str]  # the account ids, email addresses and Stripe customers in it
     died_at: datetime
     collected_at: datetime
-    deaths: int = 1
-    receipts: list[str]  # of the latest deaths, as RabbitMQ may deliver one twice
-    history: list[Step]
+    deaths: int = 1  # how many times it was dead-lettered
+    receipts: list[str]  # digests of the latest failures, to recognise one delivered twice
+    history: list[HistoryEntry]
     body: bytes
     overflows: bool = False  # the rest of the body is in parts
     forget_at: datetime | None = None  # never while it is open
 
 
-class Part(Record):
+class BodyPart(Record):
     """A piece of a body that is too large for its letter. Its id is LETTER|NUMBER."""
 
     COLLECTION = "dead_letter_parts"
@@ -83,7 +83,7 @@ class Action(Record):
     forget_at: datetime
 
 
-class Erased(Record):
+class ErasedAccount(Record):
     """Its id is a deleted account's. A letter about it alone, if one comes late, is dropped."""
 
     COLLECTION = "erased"

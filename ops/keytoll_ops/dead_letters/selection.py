@@ -22,9 +22,10 @@ class State(StrEnum):
 
 def parse_age(text: str) -> timedelta:
     """Raises ValueError."""
-    if not (found := re.fullmatch(r"(\d{1,4}) ?([smhdw])", text.strip().lower())):
+    match = re.fullmatch(r"(\d{1,4}) ?([smhdw])", text.strip().lower())
+    if not match:
         raise ValueError("Write an age as a number and s, m, h, d or w, such as 90m.")
-    return timedelta(seconds=int(found[1]) * _UNITS[found[2]])
+    return timedelta(seconds=int(match[1]) * _UNITS[match[2]])
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class Selection:
     older_than: str | None = None
     newer_than: str | None = None
     account: str | None = None
-    aliases: tuple[str, ...] = ()  # the account's other names: its id, address and Stripe customer
+    aliases: tuple[str, ...] = ()  # the account's other names: its id, email and Stripe customer
     # Fixes what was chosen: a letter that comes, or comes back, after this moment is left alone.
     as_of: datetime | None = None
 
@@ -49,7 +50,10 @@ class Selection:
     def describe(self) -> str:
         """For the audit trail, which keeps the account apart."""
         filters = (f"{name}={value}" for name, value in self.filters.items() if name != "account")
-        return " ".join([*self.ids, *filters]) or ("" if self.account else "all")
+        description = " ".join([*self.ids, *filters])
+        if not description and not self.account:
+            return "all"
+        return description
 
     def query(self) -> dict[str, Any]:
         query: dict[str, Any] = {"state": self.state.value}

@@ -14,7 +14,7 @@ from keytoll_contracts.errors import ErrorCode
 from keytoll_ops import display
 from keytoll_ops.connection import load_settings, on_bus
 from keytoll_ops.dead_letters import actions, views
-from keytoll_ops.dead_letters.actions import Order
+from keytoll_ops.dead_letters.actions import ActionRequest
 from keytoll_ops.dead_letters.archive import Archive
 from keytoll_ops.dead_letters.collector import collect_once
 from keytoll_ops.dead_letters.connection import on_archive, on_archive_and_bus, with_aliases
@@ -22,11 +22,11 @@ from keytoll_ops.dead_letters.selection import Selection
 from keytoll_ops.display import counted
 from keytoll_ops.progress import progress_bar
 
-_GROUPS = 50
+_MAX_GROUPS = 50
 _LETTERS = 20
 
 
-def _widened(directory: Path | None, selection: Selection) -> Selection:
+def _with_aliases(directory: Path | None, selection: Selection) -> Selection:
     if not selection.account:
         return selection
     selection, warning = on_bus(directory, lambda bus: with_aliases(bus, selection))
@@ -35,7 +35,7 @@ def _widened(directory: Path | None, selection: Selection) -> Selection:
     return selection
 
 
-async def _collected(archive: Archive, directory: Path | None) -> bool:
+async def _try_collect(archive: Archive, directory: Path | None) -> bool:
     try:
         await collect_once(archive, load_settings(directory).require_list("rabbitmq_url"))
     except Unavailable as error:
@@ -51,10 +51,10 @@ def list_letters(
     after: str | None,
     as_json: bool,
 ) -> None:
-    selection = _widened(directory, selection)
+    selection = _with_aliases(directory, selection)
 
     async def run(archive: Archive) -> bool:
-        complete = await _collected(archive, directory)
+        complete = await _try_collect(archive, directory)
         if as_json and not (limit or after):
             await _stream(archive, selection)
             return complete
@@ -82,20 +82,20 @@ async def _stream(archive: Archive, selection: Selection) -> None:
 
 
 async def _print_groups(archive: Archive, selection: Selection) -> int:
-    groups = await archive.groups(selection, _GROUPS)
+    groups = await archive.groups(selection, _MAX_GROUPS)
     total = sum(group.count for group in groups)
     views.print_groups(groups)
-    if len(groups) == _GROUPS:
+    if len(groups) == _MAX_GROUPS:
         total = await archive.count(selection)
-        typer.echo(f"These are the {_GROUPS} largest groups. A filter shows the others.")
+        typer.echo(f"These are the {_MAX_GROUPS} largest groups. A filter shows the others.")
     typer.echo(f"{counted(total, f'{selection.state} dead letter')}.")
     return total
 
 
 def show(directory: Path | None, name: str, as_json: bool) -> None:
     async def run(archive: Archive) -> None:
-        await _collected(archive, directory)
-        letters = await archive.named(name)
+        await _try_collect(archive, directory)
+        letters = await archive.find_by_id(name)
         if not letters:
             raise Refused(
                 ErrorCode.NOT_FOUND, f"There is no dead letter {display.printable(name)}."
@@ -105,38 +105,44 @@ def show(directory: Path | None, name: str, as_json: bool) -> None:
             raise Refused(
                 ErrorCode.VALIDATION_ERROR, f"That message has several letters: {choices}."
             )
-        facts = views.details(letters[0], await archive.body_of(letters[0]))
-        (display.print_json if as_json else views.print_details)(facts)
+        data = views.details(letters[0], await archive.body_of(letters[0]))
+        if as_json:
+            display.print_json(data)
+        else:
+            views.print_details(data)
 
     on_archive(directory, run)
 
 
-def act(directory: Path | None, order: Order, dry_run: bool, yes: bool, as_json: bool) -> None:
-    widened = _widened(directory, order.selection)
+def act(
+    directory: Path | None, request: ActionRequest, dry_run: bool, yes: bool, as_json: bool
+) -> None:
+    widened = _with_aliases(directory, request.selection)
 
     async def choose(archive: Archive) -> tuple[Selection, int]:
-        await _collected(archive, directory)
+        await _try_collect(archive, directory)
         selection = replace(widened, as_of=clock.now())
         for name in selection.ids:
             await _require_state(archive, name, selection)
-        count = await (archive.count(selection) if as_json else _print_groups(archive, selection))
-        return selection, count
+        if as_json:
+            return selection, await archive.count(selection)
+        return selection, await _print_groups(archive, selection)
 
     selection, chosen = on_archive(directory, choose)
-    order, done = replace(order, selection=selection), 0
+    request, done = replace(request, selection=selection), 0
 
-    async def carry_out(archive: Archive, bus: Bus) -> int:
-        action = await actions.begin(archive, order)
-        with progress_bar(order.verb.capitalize(), chosen) as advance:
-            return await actions.carry_out(archive, bus, order, action, advance)
+    async def execute(archive: Archive, bus: Bus) -> int:
+        action = await actions.begin(archive, request)
+        with progress_bar(request.verb.capitalize(), chosen) as advance:
+            return await actions.execute(archive, bus, request, action, advance)
 
     if chosen and not dry_run:
-        display.confirm(f"{order.verb.capitalize()} {counted(chosen, 'dead letter')}?", yes)
+        display.confirm(f"{request.verb.capitalize()} {counted(chosen, 'dead letter')}?", yes)
         try:
-            done = on_archive_and_bus(directory, carry_out)
+            done = on_archive_and_bus(directory, execute)
         except Unavailable as error:
             raise Unavailable(f"{error} Nothing is lost. Run this again to go on.") from None
-    past = actions.past_tense(order.verb)
+    past = actions.past_tense(request.verb)
     if as_json:
         display.print_json({"chosen": chosen, past: done, "dry_run": dry_run})
     elif dry_run:
@@ -147,7 +153,7 @@ def act(directory: Path | None, order: Order, dry_run: bool, yes: bool, as_json:
 
 
 async def _require_state(archive: Archive, name: str, selection: Selection) -> None:
-    states = [letter.state for letter in await archive.named(name)]
+    states = [letter.state for letter in await archive.find_by_id(name)]
     if not states:
         raise Refused(ErrorCode.NOT_FOUND, f"There is no dead letter {display.printable(name)}.")
     if selection.state not in states:
@@ -155,10 +161,10 @@ async def _require_state(archive: Archive, name: str, selection: Selection) -> N
 
 
 def audit(directory: Path | None, limit: int, after: str | None, as_json: bool) -> None:
-    found = on_archive(directory, lambda archive: archive.audit(limit + 1, after))
+    entries = on_archive(directory, lambda archive: archive.audit(limit + 1, after))
     if as_json:
-        display.print_json([each.model_dump(exclude={"forget_at"}) for each in found[:limit]])
+        display.print_json([each.model_dump(exclude={"forget_at"}) for each in entries[:limit]])
     else:
-        display.print_table(views.AUDIT_HEADINGS, map(views.audit_row, found[:limit]))
-    if len(found) > limit:
-        display.warn(f"There are more. Go on with --after {found[limit - 1].id}")
+        display.print_table(views.AUDIT_HEADINGS, map(views.audit_row, entries[:limit]))
+    if len(entries) > limit:
+        display.warn(f"There are more. Go on with --after {entries[limit - 1].id}")

@@ -11,7 +11,7 @@ from keytoll_chassis import clock
 from keytoll_ops import display
 from keytoll_ops.dead_letters.archive import Group
 from keytoll_ops.dead_letters.masking import mask_body, mask_text
-from keytoll_ops.dead_letters.records import Action, Letter
+from keytoll_ops.dead_letters.records import Action, DeadLetter
 
 HISTORY_HEADINGS = ("Time", "What", "By", "Detail")
 AUDIT_HEADINGS = ("Time", "Action", "By", "Of", "Letters", "Reason")
@@ -29,34 +29,34 @@ def age(moment: datetime) -> str:
     return f"{seconds}s ago"
 
 
-def details(letter: Letter, body: bytes) -> dict[str, Any]:
-    facts = letter.model_dump(exclude={"body", "overflows", "receipts", "mentions"})
-    # In order of time: a replay is noted once it is confirmed, maybe after its own failure.
-    facts["history"].sort(key=lambda step: step["time"])
-    return facts | {"body": mask_body(body)}
+def details(letter: DeadLetter, body: bytes) -> dict[str, Any]:
+    data = letter.model_dump(exclude={"body", "overflows", "receipts", "mentions"})
+    # In order of time: a replay is add_entry once it is confirmed, maybe after its own failure.
+    data["history"].sort(key=lambda step: step["time"])
+    return data | {"body": mask_body(body)}
 
 
-def fields(facts: dict[str, Any]) -> dict[str, object]:
+def fields(data: dict[str, Any]) -> dict[str, object]:
     return {
-        "Letter": facts["id"],
-        "State": facts["state"],
-        "Queue": facts["queue"],
-        "Type": facts["type"],
-        "Message": facts["message_id"] and mask_text(facts["message_id"]),
-        "Request": facts["correlation_id"] and mask_text(facts["correlation_id"]),
-        "Error": facts["error"],
-        "Given up": f"{display.counted(facts['deaths'], 'time')}, last {age(facts['died_at'])}",
+        "Letter": data["id"],
+        "State": data["state"],
+        "Queue": data["queue"],
+        "Type": data["type"],
+        "Message": data["message_id"] and mask_text(data["message_id"]),
+        "Request": data["correlation_id"] and mask_text(data["correlation_id"]),
+        "Error": data["error"],
+        "Given up": f"{display.counted(data['deaths'], 'time')}, last {age(data['died_at'])}",
     }
 
 
-def body_text(facts: dict[str, Any]) -> str:
-    body = facts["body"]
+def body_text(data: dict[str, Any]) -> str:
+    body = data["body"]
     text = body if isinstance(body, str) else json.dumps(body, indent=2, ensure_ascii=False)
     return display.printable(text, lines=True)
 
 
-def history_rows(facts: dict[str, Any]) -> list[tuple[object, ...]]:
-    return [(s["time"], s["what"], s["by"], s["detail"]) for s in facts["history"]]
+def history_rows(data: dict[str, Any]) -> list[tuple[object, ...]]:
+    return [(s["time"], s["what"], s["by"], s["detail"]) for s in data["history"]]
 
 
 def audit_row(action: Action) -> tuple[object, ...]:
@@ -79,10 +79,10 @@ def print_letters(letters: Sequence[dict[str, Any]]) -> None:
     display.print_table(("Letter", "Failed", "Queue", "Type"), rows)
 
 
-def print_details(facts: dict[str, Any]) -> None:
-    display.print_fields(fields(facts))
+def print_details(data: dict[str, Any]) -> None:
+    display.print_fields(fields(data))
     typer.echo()
-    display.print_table(HISTORY_HEADINGS, history_rows(facts))
-    typer.echo(f"\n{body_text(facts)}")
-    if facts["traceback"]:
-        typer.echo(f"\n{display.printable(facts['traceback'], lines=True)}")
+    display.print_table(HISTORY_HEADINGS, history_rows(data))
+    typer.echo(f"\n{body_text(data)}")
+    if data["traceback"]:
+        typer.echo(f"\n{display.printable(data['traceback'], lines=True)}")

@@ -21,11 +21,11 @@ def doctor(
 ) -> None:
     """Check the settings, servers and providers. Exits with 1 if a check fails."""
     from keytoll_chassis.telemetry import logs
-    from keytoll_ops.doctor.runner import examine
+    from keytoll_ops.doctor.runner import run_checks
 
     settings = load_settings(directory)
     logs.configure("ops", "error")
-    findings = asyncio.run(examine(settings, timeout))
+    findings = asyncio.run(run_checks(settings, timeout))
     healthy = all(finding.status != "failed" for finding in findings)
     if as_json:
         typer.echo(json.dumps({"ok": healthy, "findings": [asdict(each) for each in findings]}))

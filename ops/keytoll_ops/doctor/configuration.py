@@ -8,25 +8,25 @@ from keytoll_chassis.addresses import is_loopback
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_ops.doctor.results import Finding, failed, mistakes, ok, warning
+from keytoll_ops.doctor.results import Finding, config_findings, failed, ok, warning
 
 _RANDOM = "the output of `openssl rand -hex 32`"
 
 
 def plans(settings: Settings, config: Config) -> list[Finding]:
-    found = [ok("config", f"{settings.config} is valid. Tiers: {', '.join(config.tiers)}.")]
+    findings = [ok("config", f"{settings.config} is valid. Tiers: {', '.join(config.tiers)}.")]
     site = urlsplit(config.site.public_url)
     host = site.hostname or ""
     if f".{host}".endswith(".example.com"):
         fix = "Set it to the address that your customers call."
-        found.append(failed("config", "site.public_url is still the example.", fix))
+        findings.append(failed("config", "site.public_url is still the example.", fix))
     elif site.scheme == "http" and not is_loopback(host):
         fix = "End TLS in a proxy, and make site.public_url an https address."
-        found.append(warning("config", "Keys and sign-in links travel in the clear.", fix))
+        findings.append(warning("config", "Keys and sign-in links travel in the clear.", fix))
     elif site.scheme == "https" and not config.site.trusted_proxies:
         detail = "No proxy is trusted, so all callers share the limits of your proxy's address."
-        found.append(warning("config", detail, "Add its network to site.trusted_proxies."))
-    return found + _misspelt_variables()
+        findings.append(warning("config", detail, "Add its network to site.trusted_proxies."))
+    return findings + _misspelt_variables()
 
 
 def _misspelt_variables() -> list[Finding]:
@@ -40,41 +40,41 @@ def _misspelt_variables() -> list[Finding]:
 
 
 def secrets(settings: Settings) -> list[Finding]:
-    found: list[Finding] = []
+    findings: list[Finding] = []
     labels: list[str] = []
     for name in ("peppers", "sealer"):
         try:
             labels += getattr(settings, name).labels
         except ConfigError as error:
-            found += mistakes("secrets", error)
+            findings += config_findings("secrets", error)
     if len(set(labels)) < len(labels):
         detail = "One value is given twice in KEYTOLL_KEY_PEPPER and KEYTOLL_SEALING_SECRET."
-        found.append(warning("secrets", detail, f"Roll one of them to {_RANDOM}."))
-    if not found:
-        found.append(ok("secrets", "The pepper and the sealing secret are long enough."))
+        findings.append(warning("secrets", detail, f"Roll one of them to {_RANDOM}."))
+    if not findings:
+        findings.append(ok("secrets", "The pepper and the sealing secret are long enough."))
     if not settings.operator_token:
         detail = "KEYTOLL_OPERATOR_TOKEN is not set, so the console cannot start."
-        found.append(warning("secrets", detail, f"Set it to {_RANDOM}."))
-    return found + _stripe_secrets(settings)
+        findings.append(warning("secrets", detail, f"Set it to {_RANDOM}."))
+    return findings + _stripe_secrets(settings)
 
 
 def _stripe_secrets(settings: Settings) -> list[Finding]:
-    found: list[Finding] = []
+    findings: list[Finding] = []
     try:
         signing = settings.require_list("stripe_webhook_secret")
     except ConfigError as error:
-        found += mistakes("secrets", error)
+        findings += config_findings("secrets", error)
     else:
         if not all(secret.startswith("whsec_") for secret in signing):
             detail = "KEYTOLL_STRIPE_WEBHOOK_SECRET is not a signing secret."
             fix = "Copy the endpoint's signing secret from Stripe's dashboard."
-            found.append(failed("secrets", detail, fix))
+            findings.append(failed("secrets", detail, fix))
     secret, public = settings.stripe_secret_key, settings.stripe_publishable_key
     if public and not public.startswith("pk_"):
         detail = "KEYTOLL_STRIPE_PUBLISHABLE_KEY goes to browsers, and is not a publishable key."
         fix = "Set it to the key that begins with pk_. If it was a secret key, roll that."
-        found.append(failed("secrets", detail, fix))
+        findings.append(failed("secrets", detail, fix))
     elif public and secret and ("_live_" in public) != ("_live_" in secret):
         detail = "One Stripe key is for live mode, and the other for test mode."
-        found.append(failed("secrets", detail, "Copy both from the same mode."))
-    return found
+        findings.append(failed("secrets", detail, "Copy both from the same mode."))
+    return findings

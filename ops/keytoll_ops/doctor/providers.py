@@ -25,24 +25,27 @@ _BROWSER_SIGNUP = ("turnstile_secret_key", "turnstile_site_key", "stripe_publish
 async def stripe(settings: Settings, config: Config) -> list[Finding]:
     try:
         async with Connection.open(settings) as connection:
-            await (setup := Setup(connection, config, dry_run=True)).run(webhook=True)
+            setup = Setup(connection, config, dry_run=True)
+            await setup.run(webhook=True)
     except (Rejected, Unavailable) as error:
         fix = "Check KEYTOLL_STRIPE_SECRET_KEY, and that this machine can reach Stripe."
         return [failed("stripe", str(error), fix)]
     mode = "live" if "_live_" in settings.require("stripe_secret_key") else "test"
-    found = [ok("stripe", f"Stripe accepts the key, in {mode} mode.")]
+    findings = [ok("stripe", f"Stripe accepts the key, in {mode} mode.")]
     hook = [change for change in setup.changes if "the webhook endpoint" in change]
     if plans := [change for change in setup.changes if change not in hook]:
         detail = "\n".join(["Stripe differs from keytoll.toml. A sync would:", *plans])
-        found.append(failed("stripe", detail, _SYNC))
+        findings.append(failed("stripe", detail, _SYNC))
     else:
-        found.append(ok("stripe", "Its products, prices and portal match keytoll.toml."))
+        findings.append(ok("stripe", "Its products, prices and portal match keytoll.toml."))
     if hook:
         detail = f"Payments are noticed only by the reconcile. A sync would:\n{hook[0]}"
-        found.append(failed("stripe", detail, f"{_SYNC} Give the gateway any secret it prints."))
+        findings.append(failed("stripe", detail, f"{_SYNC} Give the gateway any secret it prints."))
     else:
-        found.append(ok("stripe", "Its webhook endpoint is on, with the events that are needed."))
-    return found
+        findings.append(
+            ok("stripe", "Its webhook endpoint is on, with the events that are needed.")
+        )
+    return findings
 
 
 async def mail(settings: Settings, config: Config) -> list[Finding]:
@@ -83,9 +86,9 @@ async def upstream(settings: Settings, config: Config) -> list[Finding]:
             url.hostname, url.port or (443 if secure else 80), ssl=secure
         )
     writer.transport.abort()
-    found = [ok("upstream", f"{config.upstream.url} accepts connections.")]
+    findings = [ok("upstream", f"{config.upstream.url} accepts connections.")]
     if not settings.upstream_secret:
         detail = "Your API cannot tell Keytoll's calls from anyone else's."
         fix = "Set KEYTOLL_UPSTREAM_SECRET, and have your API compare X-Keytoll-Secret with it."
-        found.append(warning("upstream", detail, fix))
-    return found
+        findings.append(warning("upstream", detail, fix))
+    return findings

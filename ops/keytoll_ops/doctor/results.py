@@ -32,7 +32,7 @@ def skipped(check: str, needs: str) -> Finding:
     return Finding(check, "skipped", "It was not checked.", f"First mend: {needs}.")
 
 
-def mistakes(check: str, error: ConfigError) -> list[Finding]:
+def config_findings(check: str, error: ConfigError) -> list[Finding]:
     """Each line of a ConfigError says what is wrong, and then usually how to fix it."""
     parts = (re.split(r"(?<=\.) (?=[A-Z])", line, maxsplit=1) for line in str(error).splitlines())
     return [failed(check, cause, fix[0] if fix else "Change it so.") for cause, *fix in parts]

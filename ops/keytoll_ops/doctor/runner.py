@@ -1,4 +1,4 @@
-"""Running the checks, each within the time limit and whatever becomes of the others."""
+"""Running the checks, each with its own time limit. One that fails does not stop the others."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -8,7 +8,7 @@ from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
 from keytoll_ops.doctor import configuration, notices, providers, secret_rotation, servers
-from keytoll_ops.doctor.results import Finding, failed, mistakes, skipped
+from keytoll_ops.doctor.results import Finding, config_findings, failed, skipped
 
 Check = Callable[[], Awaitable[list[Finding]]]
 
@@ -21,7 +21,7 @@ _NEEDING_CONFIG = {
     "rolling": secret_rotation.secrets_in_use,
     "notices": notices.open_notices,
 }
-# A library's own error may quote a password, so only its type is told, with this advice.
+# A library's own error may quote a password, so only its type is shown, with this advice.
 _ADVICE = {
     "mongodb": "Start MongoDB as a replica set, or correct KEYTOLL_MONGODB_URL. Each member's "
     "own name must resolve from here.",
@@ -37,22 +37,25 @@ _ADVICE = {
 }
 
 
-async def examine(settings: Settings, seconds: float) -> list[Finding]:
+async def run_checks(settings: Settings, seconds: float) -> list[Finding]:
     config: Config | None = None
-    # Alone and first: its client waits under a second, which the others can spend starting.
+    # Redis goes first and alone: its client times out in under a second, and the other checks
+    # can block the event loop for that long as they start.
     on_redis = await _run("redis", partial(servers.redis, settings), seconds)
     checks: dict[str, Check] = {name: partial(check, settings) for name, check in _SERVERS.items()}
     try:
         config = settings.load_config()
     except ConfigError as error:
-        findings = mistakes("config", error)
+        findings = config_findings("config", error)
     else:
         findings = configuration.plans(settings, config)
         checks |= {name: partial(run, settings, config) for name, run in _NEEDING_CONFIG.items()}
     findings += configuration.secrets(settings) + on_redis
-    for found in await asyncio.gather(*(_run(*each, seconds) for each in checks.items())):
-        findings += found
-    return findings + [skipped(name, "config") for name in _NEEDING_CONFIG if config is None]
+    for result in await asyncio.gather(*(_run(*each, seconds) for each in checks.items())):
+        findings += result
+    if config is None:
+        findings += [skipped(name, "config") for name in _NEEDING_CONFIG]
+    return findings
 
 
 async def _run(name: str, check: Check, seconds: float) -> list[Finding]:
@@ -60,7 +63,7 @@ async def _run(name: str, check: Check, seconds: float) -> list[Finding]:
         async with asyncio.timeout(seconds):
             return await check()
     except ConfigError as error:
-        return mistakes(name, error)
+        return config_findings(name, error)
     except TimeoutError:
         return [failed(name, "It gave no answer in time.", _ADVICE[name])]
     except Exception as error:

@@ -11,7 +11,7 @@ from keytoll_contracts.rolling import CountSecretUse, SecretUse
 from keytoll_ops.doctor.results import Finding, failed, ok, skipped, warning
 
 _PEPPER, _SEALING = "KEYTOLL_KEY_PEPPER", "KEYTOLL_SEALING_SECRET"
-_MOVES = {_PEPPER: "used", _SEALING: "shown"}
+_MIGRATES_WHEN = {_PEPPER: "used", _SEALING: "shown"}
 _RESTART = "Give every service the same list, and restart them."
 
 
@@ -24,10 +24,10 @@ async def secrets_in_use(settings: Settings, config: Config) -> list[Finding]:
     async with bus.running():
         await asyncio.wait_for(bus.wait_connected(), CONNECT_SECONDS)
         use = await bus.request(CountSecretUse())
-    return judge(use, peppers, sealing)
+    return findings_of(use, peppers, sealing)
 
 
-def judge(use: SecretUse, peppers: list[str], sealing: list[str]) -> list[Finding]:
+def findings_of(use: SecretUse, peppers: list[str], sealing: list[str]) -> list[Finding]:
     by_pepper, by_sealing = Counter[str | None](), Counter[str | None]()
     for group in use.groups:
         # A key needs only the first pepper that finds it.
@@ -43,19 +43,19 @@ def judge(use: SecretUse, peppers: list[str], sealing: list[str]) -> list[Findin
 def _needs(
     variable: str, labels: list[str], running: list[str], needs: Counter[str | None]
 ) -> list[Finding]:
-    found = []
+    findings = []
     if labels != running:
         report = warning if labels[0] in running and running[0] in labels else failed
-        found.append(report("rolling", f"Accounts runs with another {variable}.", _RESTART))
+        findings.append(report("rolling", f"Accounts runs with another {variable}.", _RESTART))
     if lost := needs[None]:
         detail = f"Live keys that need a secret which {variable} lacks: {lost}."
         fix = "Put the old secret back, last in the list, or have their owners make new keys."
-        found.append(failed("rolling", detail, fix))
-    for place, label in enumerate(labels[1:], 2):
-        detail = f"Live keys that need secret {place} of {variable}: {needs[label]}."
+        findings.append(failed("rolling", detail, fix))
+    for position, label in enumerate(labels[1:], 2):
+        detail = f"Live keys that need secret {position} of {variable}: {needs[label]}."
         if needs[label]:
-            fix = f"Keep it. A key moves to the first secret when it is {_MOVES[variable]}."
-            found.append(warning("rolling", detail, fix))
+            fix = f"Keep it. A key moves to the first secret when it is {_MIGRATES_WHEN[variable]}."
+            findings.append(warning("rolling", detail, fix))
         else:
-            found.append(ok("rolling", detail))
-    return found or [ok("rolling", f"No live key needs an older {variable}.")]
+            findings.append(ok("rolling", detail))
+    return findings or [ok("rolling", f"No live key needs an older {variable}.")]

@@ -12,6 +12,7 @@ from pymongo.errors import OperationFailure
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.messaging.bus import CONNECT_SECONDS
 from keytoll_chassis.storage import redis as redis_client
+from keytoll_chassis.storage.mongo import supports_transactions
 from keytoll_contracts import catalogue
 from keytoll_ops import queues
 from keytoll_ops.doctor.results import Finding, failed, ok, warning
@@ -31,7 +32,7 @@ async def mongodb(settings: Settings) -> list[Finding]:
         except OperationFailure:
             fix = "Correct the user, the password and authSource in KEYTOLL_MONGODB_URL."
             return [failed("mongodb", "MongoDB refuses this user.", fix)]
-    if "setName" not in hello and hello.get("msg") != "isdbgrid":
+    if not supports_transactions(hello):
         fix = "Start mongod with --replSet rs0, and run rs.initiate() once. One node is enough."
         return [failed("mongodb", "It is no replica set, so it has no transactions.", fix)]
     if not hello["isWritablePrimary"]:
@@ -45,44 +46,45 @@ async def redis(settings: Settings) -> list[Finding]:
     # INFO and not CONFIG GET, which hosted servers turn off.
     async with redis_client.running(client):
         info = await client.info()
-    found = []
+    findings = []
     if info.get("role") != "master":
         fix = "Point KEYTOLL_REDIS_URL at the primary."
-        found.append(failed("redis", "It is a replica, and takes no writes.", fix))
+        findings.append(failed("redis", "It is a replica, and takes no writes.", fix))
     if (policy := info.get("maxmemory_policy")) != "noeviction":
         detail = f"Its eviction policy is {policy}, which can drop counters and revocations."
-        found.append(failed("redis", detail, "Set maxmemory-policy to noeviction."))
+        findings.append(failed("redis", detail, "Set maxmemory-policy to noeviction."))
     if not info.get("aof_enabled"):
         detail = "It keeps no append-only file, so a restart loses its latest writes."
-        found.append(warning("redis", detail, "Set appendonly to yes."))
-    if 0 < info.get("maxmemory", 0) * _NEARLY_FULL < info["used_memory"]:
+        findings.append(warning("redis", detail, "Set appendonly to yes."))
+    max_memory = info.get("maxmemory", 0)  # 0 is no limit
+    if max_memory and info["used_memory"] > max_memory * _NEARLY_FULL:
         detail = "Its memory is nearly full, and the gate refuses calls once it is."
-        found.append(warning("redis", detail, "Raise maxmemory."))
-    return found or [ok("redis", "It keeps an append-only file, and evicts nothing.")]
+        findings.append(warning("redis", detail, "Raise maxmemory."))
+    return findings or [ok("redis", "It keeps an append-only file, and evicts nothing.")]
 
 
 async def rabbitmq(settings: Settings) -> list[Finding]:
     urls = settings.require_list("rabbitmq_url")
-    found, read = [], False
+    findings, queues_checked = [], False
     for number, url in enumerate(urls, 1):
         try:
             connection = await aio_pika.connect(url, timeout=CONNECT_SECONDS)
         except (*CONNECTION_EXCEPTIONS, TimeoutError) as error:
             detail = f"Address {number} of {len(urls)} cannot be used ({type(error).__name__})."
             fix = "Start RabbitMQ, or correct KEYTOLL_RABBITMQ_URL and its password."
-            found.append(failed("rabbitmq", detail, fix))
+            findings.append(failed("rabbitmq", detail, fix))
             continue
         try:
-            if not read:
-                found += await _queues(connection)
-                read = True
+            if not queues_checked:
+                findings += await _queues(connection)
+                queues_checked = True
         finally:
             await asyncio.wait_for(connection.close(), 1)
-    return found
+    return findings
 
 
 async def _queues(connection: AbstractConnection) -> list[Finding]:
-    found = []
+    findings = []
     for service in catalogue.SUBSCRIPTIONS:
         idle = []
         for queue, depth in (await queues.depths(connection, catalogue.queues_of(service))).items():
@@ -90,10 +92,10 @@ async def _queues(connection: AbstractConnection) -> list[Finding]:
                 idle.append(queue)
             elif depth.messages > _BACKLOG:
                 fix = f"Read the log of {service}, or run more replicas of it."
-                found.append(
+                findings.append(
                     warning("rabbitmq", f"{depth.messages} messages wait in {queue}.", fix)
                 )
         if idle:
             fix = f"Run `keytoll serve {service}`, or read its log if it is running."
-            found.append(failed("rabbitmq", f"Nothing consumes {', '.join(idle)}.", fix))
-    return found or [ok("rabbitmq", "Every queue has a consumer.")]
+            findings.append(failed("rabbitmq", f"Nothing consumes {', '.join(idle)}.", fix))
+    return findings or [ok("rabbitmq", "Every queue has a consumer.")]

@@ -1,4 +1,4 @@
-"""Sending a book to the services: all of it is checked, and only then is any of it added."""
+"""Sending an import to the services. Nothing is added until every row has been checked."""
 
 import asyncio
 from collections import Counter
@@ -15,18 +15,18 @@ from keytoll_contracts.support import (
     ImportResult,
 )
 from keytoll_ops.client import ask
-from keytoll_ops.importer.rules import Book
+from keytoll_ops.importer.rules import ImportFile
 from keytoll_ops.progress import progress_bar
 
 Batch = list[ImportedAccount]
 
-# Small enough that accounts answers the gate's look-ups between two of them.
+# Small, so that the accounts service can answer the gate's look-ups between batches.
 _KEYS_PER_BATCH = 500
-_AT_ONCE = 2
+_CONCURRENCY = 2
 
 
-async def move_in(bus: Bus, book: Book, dry_run: bool) -> ImportResult:
-    batches, bad_rows = list(_batches(book.accounts)), list(book.bad_rows)
+async def import_accounts(bus: Bus, import_file: ImportFile, dry_run: bool) -> ImportResult:
+    batches, bad_rows = list(_batches(import_file.accounts)), list(import_file.bad_rows)
 
     async def check(batch: Batch) -> ImportResult:
         bad_rows.extend(await _check_customers(bus, batch))
@@ -34,14 +34,16 @@ async def move_in(bus: Bus, book: Book, dry_run: bool) -> ImportResult:
 
     async def add(batch: Batch) -> ImportResult:
         result = await ask(bus, ImportAccounts(accounts=batch))
-        for row in result.bad_rows:
+        if result.bad_rows:
+            row = result.bad_rows[0]
             raise Refused(
                 ErrorCode.VALIDATION_ERROR, f"Line {row.line} has just gone bad. {row.cause}"
             )
         return result
 
     checked = await _send("Checking", batches, check)
-    if bad_rows := bad_rows + checked.bad_rows:
+    bad_rows += checked.bad_rows
+    if bad_rows:
         return ImportResult(bad_rows=sorted(bad_rows, key=lambda row: row.line))
     if dry_run or not (checked.keys_added or checked.customers_to_link):
         return checked
@@ -57,7 +59,8 @@ def _batches(accounts: list[ImportedAccount]) -> Iterator[Batch]:
     keys = 0
     for account in accounts:
         batch.append(account)
-        if (keys := keys + len(account.keys)) >= _KEYS_PER_BATCH:
+        keys += len(account.keys)
+        if keys >= _KEYS_PER_BATCH:
             yield batch
             batch, keys = [], 0
     if batch:
@@ -65,14 +68,16 @@ def _batches(accounts: list[ImportedAccount]) -> Iterator[Batch]:
 
 
 async def _check_customers(bus: Bus, batch: Batch) -> list[BadRow]:
-    """Billing knows the customers that Keytoll made. Those already in place are marked."""
-    if not (ids := [each.stripe_customer_id for each in batch if each.stripe_customer_id]):
+    """Refuses Stripe customers that another account has, and marks those already linked."""
+    ids = [each.stripe_customer_id for each in batch if each.stripe_customer_id]
+    if not ids:
         return []
     owners = (await ask(bus, FindCustomerOwners(stripe_customer_ids=ids))).emails
     bad_rows = []
-    for place, account in enumerate(batch):
-        if (owner := owners.get(account.stripe_customer_id or "")) == account.email:
-            batch[place] = account.model_copy(update={"linked": True})
+    for index, account in enumerate(batch):
+        owner = owners.get(account.stripe_customer_id or "")
+        if owner == account.email:
+            batch[index] = account.model_copy(update={"linked": True})
         elif owner:
             cause = "Billing has this Stripe customer under another address."
             bad_rows.append(BadRow(line=account.keys[0].line, cause=cause))
@@ -96,7 +101,7 @@ async def _send(
 
         try:
             async with asyncio.TaskGroup() as senders:
-                for _ in range(_AT_ONCE):
+                for _ in range(_CONCURRENCY):
                     senders.create_task(sender())
         except ExceptionGroup as failures:
             raise failures.exceptions[0] from None

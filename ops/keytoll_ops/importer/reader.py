@@ -13,7 +13,7 @@ from keytoll_contracts.support import BadRow
 
 COLUMNS = ("email", "tier", "api_key", "key_sha256", "name", "stripe_customer_id")
 
-_BY_LETTERS = {re.sub("_", "", name): name for name in COLUMNS}
+_COLUMN_BY_HEADING = {re.sub("_", "", name): name for name in COLUMNS}
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 30
 _EDGES = re.compile(r"^[\s\ufeff\u200b-\u200f\u2060]+|[\s\ufeff\u200b-\u200f\u2060]+$")
@@ -21,7 +21,7 @@ _AS_TEXT = re.compile(r'="(.*)"')  # how an export keeps a spreadsheet from maki
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-class Unreadable(Exception):
+class UnreadableFile(Exception):
     """The file as a whole cannot be used."""
 
 
@@ -37,12 +37,12 @@ class Table:
 
 def read(raw: bytes, encoding: str | None) -> Table:
     if raw.startswith(_WORKBOOKS):
-        raise Unreadable("This is a workbook or an archive. Save the sheet as CSV UTF-8.")
+        raise UnreadableFile("This is a workbook or an archive. Save the sheet as CSV UTF-8.")
     text = _decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a\0")
     if not text.strip():
-        raise Unreadable("The file is empty.")
+        raise UnreadableFile("The file is empty.")
     if re.match(r"\s*\[\s*[{\]]", text):
-        raise Unreadable("This is one JSON array. Write an object to a line: jq -c '.[]'")
+        raise UnreadableFile("This is one JSON array. Write an object to a line: jq -c '.[]'")
     return _json_lines(text) if text.lstrip().startswith("{") else _csv(text)
 
 
@@ -54,10 +54,10 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         # A code page cannot be told from its bytes, and a wrong guess would garble names.
         return decode_text(raw) if wide else raw.decode()
     except LookupError:
-        raise Unreadable("--encoding names no encoding. One that does is cp1252.") from None
+        raise UnreadableFile("--encoding names no encoding. One that does is cp1252.") from None
     except UnicodeDecodeError as error:
         line = len((raw[: error.start] + b".").splitlines())
-        raise Unreadable(
+        raise UnreadableFile(
             f"Line {line} is not in {encoding or error.encoding.upper()}. Save the file as "
             "CSV UTF-8, or name its encoding, as in --encoding cp1252."
         ) from None
@@ -65,30 +65,32 @@ def _decode(raw: bytes, encoding: str | None) -> str:
 
 def _trim(cell: str) -> str:
     cell = cell.strip() if cell.isascii() else _EDGES.sub("", cell)
-    return found[1] if cell.startswith("=") and (found := _AS_TEXT.fullmatch(cell)) else cell
+    quoted = _AS_TEXT.fullmatch(cell)
+    return quoted[1] if quoted else cell
 
 
 def _column(heading: str) -> str | None:
-    return _BY_LETTERS.get(re.sub(r"[\W_]", "", heading.lower()))
+    return _COLUMN_BY_HEADING.get(re.sub(r"[\W_]", "", heading.lower()))
 
 
 def _json_lines(text: str) -> Table:
     table = Table()
     for line, content in enumerate(io.StringIO(text, newline=None), 1):
-        if not (content := _trim(content)):
+        content = _trim(content)
+        if not content:
             continue
         try:
             # Numbers stay as they are written, since a key may be all digits.
-            found = json.loads(content, parse_int=str, parse_float=str)
+            parsed = json.loads(content, parse_int=str, parse_float=str)
         except (ValueError, RecursionError):
-            found = None
-        if not isinstance(found, dict):
+            parsed = None
+        if not isinstance(parsed, dict):
             table.refuse(line, "It is not a JSON object on one line.")
             continue
-        table.other_columns.update(name for name in found if not _column(name))
-        cells = {column: v for k, v in found.items() if (column := _column(k)) and v is not None}
-        if odd := [name for name, value in cells.items() if not isinstance(value, str)]:
-            table.refuse(line, f"{odd[0]} must be a string.")
+        table.other_columns.update(name for name in parsed if not _column(name))
+        cells = {column: v for k, v in parsed.items() if (column := _column(k)) and v is not None}
+        if not_strings := [name for name, value in cells.items() if not isinstance(value, str)]:
+            table.refuse(line, f"{not_strings[0]} must be a string.")
         else:
             table.rows.append((line, {name: _trim(value) for name, value in cells.items()}))
     return table
@@ -100,11 +102,12 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     line = 1
     try:
         for record in reader:
-            if any(cells := [_trim(cell) for cell in record]):
+            cells = [_trim(cell) for cell in record]
+            if any(cells):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
-        raise Unreadable(f"Line {line} opens a quotation mark that is never closed.") from None
+        raise UnreadableFile(f"Line {line} opens a quotation mark that is never closed.") from None
 
 
 def _find_header(text: str) -> tuple[str, int, list[str]]:
@@ -112,17 +115,17 @@ def _find_header(text: str) -> tuple[str, int, list[str]]:
         for line, cells in islice(_records(text[:100_000], delimiter), _TITLE_ROWS):
             if "email" in map(_column, cells) and len(cells) > 1:
                 return delimiter, line, cells
-    raise Unreadable("There is no header row. It needs email, tier, and api_key or key_sha256.")
+    raise UnreadableFile("There is no header row. It needs email, tier, and api_key or key_sha256.")
 
 
 def _csv(text: str) -> Table:
     delimiter, header_line, headings = _find_header(text)
     columns = [_column(heading) for heading in headings]
     if twice := [name for name in COLUMNS if columns.count(name) > 1]:
-        raise Unreadable(f"Line {header_line} has the column {twice[0]} twice.")
+        raise UnreadableFile(f"Line {header_line} has the column {twice[0]} twice.")
     for choices in (("tier",), ("api_key", "key_sha256")):
         if not set(choices) & set(columns):
-            raise Unreadable(f"Line {header_line} has no column {' or '.join(choices)}.")
+            raise UnreadableFile(f"Line {header_line} has no column {' or '.join(choices)}.")
     table = Table(other_columns={h for h in headings if h and not _column(h)})
     for line, cells in _records(text, delimiter):
         if line <= header_line or cells == headings:  # files that were joined repeat the header

@@ -1,6 +1,6 @@
-"""From a file's rows to one entry for each address, with keys as digests.
+"""From a file's rows to one entry for each email address, with keys as digests.
 
-A cause never quotes a cell: in a row that has slipped, any of them may be the key.
+An error never quotes a cell: if a row's columns are shifted, any cell may hold the key.
 """
 
 import hashlib
@@ -14,10 +14,10 @@ from keytoll_contracts.support import BadRow, ImportedAccount, ImportedKey
 from keytoll_ops.display import counted
 from keytoll_ops.importer.reader import Table
 
-_LONGEST_KEY = 4096
-_LONGEST_NAME = 200
+_MAX_KEY_LENGTH = 4096
+_MAX_NAME_LENGTH = 200
 _GUESSABLE_BELOW = 16
-_SHOWN_AT_MOST = 8
+_MAX_PREFIX_LENGTH = 8
 _ROUNDED = re.compile(r"\d([.,]\d+)?[Ee]\+\d+|#(NAME\?|VALUE!|REF!|N/A|#+)")
 _SHA256 = re.compile(r"(?:\\x|0x|sha256:)?([0-9a-f]{64})", re.IGNORECASE)
 _CUSTOMER_ID = re.compile(r"cus_\w{1,250}", re.ASCII)
@@ -25,10 +25,10 @@ _NO_VALUE = ("", "null", "\\n", "n/a", "#n/a", "none", "-")
 
 
 @dataclass
-class Book:
+class ImportFile:
     accounts: list[ImportedAccount]
     bad_rows: list[BadRow]
-    notes: list[str]
+    warnings: list[str]
 
 
 @dataclass
@@ -40,7 +40,7 @@ class _Customer:
     keys: list[ImportedKey] = field(default_factory=list)
 
 
-def gather(table: Table, config: Config, peppers: Peppers) -> Book:
+def group_rows(table: Table, config: Config, peppers: Peppers) -> ImportFile:
     customers: dict[str, _Customer] = {}
     owners: dict[bytes | str, tuple[str, int]] = {}  # of each key's hash and each Stripe customer
     bad_rows = list(table.bad_rows)
@@ -48,9 +48,9 @@ def gather(table: Table, config: Config, peppers: Peppers) -> Book:
         causes: list[str] = []
         email, tier = _email(row, causes), _tier(row, config, causes)
         sha256, customer_id = _hash(row, causes), _customer_id(row, causes)
-        name = " ".join(_given(row, "name").split())
-        if len(name) > _LONGEST_NAME or not _is_text(name):
-            causes.append(f"name must be text of at most {_LONGEST_NAME} characters.")
+        name = " ".join(_value(row, "name").split())
+        if len(name) > _MAX_NAME_LENGTH or not _is_text(name):
+            causes.append(f"name must be text of at most {_MAX_NAME_LENGTH} characters.")
         if not causes:
             customer = customers.setdefault(email, _Customer(line, tier))
             is_new = sha256 not in owners
@@ -78,15 +78,15 @@ def gather(table: Table, config: Config, peppers: Peppers) -> Book:
         for email, each in customers.items()
         if each.keys
     ]
-    return Book(accounts, bad_rows, _notes(table))
+    return ImportFile(accounts, bad_rows, _warnings(table))
 
 
 def _is_text(cell: str) -> bool:
     return not re.search(r"[\x00-\x1f\x7f\ud800-\udfff]", cell)
 
 
-def _given(row: dict[str, str], column: str) -> str:
-    """Empty too where a database's export has written its word for nothing."""
+def _value(row: dict[str, str], column: str) -> str:
+    """Treats NULL, N/A and the like as empty, since database exports write them for no value."""
     cell = row.get(column, "")
     return "" if cell.lower() in _NO_VALUE else cell
 
@@ -107,26 +107,26 @@ def _tier(row: dict[str, str], config: Config, causes: list[str]) -> str:
 
 
 def _hash(row: dict[str, str], causes: list[str]) -> bytes:
-    key, written = _given(row, "api_key"), _given(row, "key_sha256")
-    found = _SHA256.fullmatch(written)
-    if written and not found:
+    key, written = _value(row, "api_key"), _value(row, "key_sha256")
+    match = _SHA256.fullmatch(written)
+    if written and not match:
         causes.append("key_sha256 must be 64 hexadecimal digits.")
-    elif not key and not found:
+    elif not key and not match:
         causes.append("It has neither api_key nor key_sha256.")
     elif _ROUNDED.fullmatch(key):
         causes.append("A spreadsheet has taken api_key for a number or a formula. Save it as text.")
-    elif len(key) > _LONGEST_KEY or not _is_text(key):
+    elif len(key) > _MAX_KEY_LENGTH or not _is_text(key):
         causes.append("api_key is too long for a header, or has a control character.")
     else:
-        sha256 = bytes.fromhex(found[1]) if found else hashlib.sha256(key.encode()).digest()
-        if not (found and key) or sha256 == hashlib.sha256(key.encode()).digest():
+        sha256 = bytes.fromhex(match[1]) if match else hashlib.sha256(key.encode()).digest()
+        if not (match and key) or sha256 == hashlib.sha256(key.encode()).digest():
             return sha256
         causes.append("key_sha256 is not the SHA-256 of api_key.")
     return b""
 
 
 def _customer_id(row: dict[str, str], causes: list[str]) -> str | None:
-    customer_id = _given(row, "stripe_customer_id")
+    customer_id = _value(row, "stripe_customer_id")
     if customer_id and not _CUSTOMER_ID.fullmatch(customer_id):
         causes.append("stripe_customer_id must be an id that begins with cus_.")
     return customer_id or None
@@ -134,18 +134,19 @@ def _customer_id(row: dict[str, str], causes: list[str]) -> str | None:
 
 def _prefix(key: str) -> str:
     """Enough to tell a key by, and never more than a quarter of it."""
-    shown = "" if key.lower() in _NO_VALUE else key[: min(_SHOWN_AT_MOST, len(key) // 4)]
+    shown = "" if key.lower() in _NO_VALUE else key[: min(_MAX_PREFIX_LENGTH, len(key) // 4)]
     return shown or "imported"
 
 
-def _notes(table: Table) -> list[str]:
-    notes = []
+def _warnings(table: Table) -> list[str]:
+    warnings = []
     if table.other_columns:
         names = ", ".join(sorted(name[:20] for name in table.other_columns)[:10])
-        notes.append(f"These columns are ignored: {names}.")
-    if short := [n for n, row in table.rows if 0 < len(_given(row, "api_key")) < _GUESSABLE_BELOW]:
-        notes.append(
+        warnings.append(f"These columns are ignored: {names}.")
+    short = [line for line, row in table.rows if 0 < len(_value(row, "api_key")) < _GUESSABLE_BELOW]
+    if short:
+        warnings.append(
             f"Under {_GUESSABLE_BELOW} characters, and so easy to guess: "
             f"{counted(len(short), 'key')}, the first on line {short[0]}."
         )
-    return notes
+    return warnings

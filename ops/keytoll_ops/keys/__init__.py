@@ -1,1 +1,1 @@
-"""Revoking API keys."""
+"""Revoking and importing API keys."""

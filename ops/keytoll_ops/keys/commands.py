@@ -1,4 +1,4 @@
-"""`keytoll keys`: revoking a key, and moving a seller's existing customers in."""
+"""`keytoll keys`: revoking a key, and importing a seller's existing customers."""
 
 import re
 import sys
@@ -33,12 +33,17 @@ def revoke(
 ) -> None:
     """Revoke a key, and tell its owner. Once this has answered, no gateway accepts the key."""
     if key == "-":
-        key = typer.prompt("Key", hide_input=True, err=True) if sys.stdin.isatty() else _piped()
-    if not (key := key.strip()):
+        key = (
+            typer.prompt("Key", hide_input=True, err=True)
+            if sys.stdin.isatty()
+            else _read_piped_key()
+        )
+    key = key.strip()
+    if not key:
         raise typer.BadParameter("Give a key's id or a key, here or on standard input.")
     digests = load_settings(directory).peppers.digests(key.encode(errors="surrogateescape"))
 
-    async def end(bus: "Bus") -> EndedKey:
+    async def revoke_key(bus: "Bus") -> EndedKey:
         # By digest first: an imported key may look like an id, and must not cross the bus.
         try:
             ended = await ask(bus, RevokeAnyKey(digests=digests))
@@ -49,7 +54,7 @@ def revoke(
         await enforce(bus, ended.grants, f"The revocation of {ended.key.id} is stored")
         return ended
 
-    ended = on_bus(directory, end)
+    ended = on_bus(directory, revoke_key)
     if as_json:
         facts = ended.model_dump(include={"account_id", "email", "already"})
         display.print_json({"key_id": ended.key.id, "key_prefix": ended.key.key_prefix, **facts})
@@ -59,7 +64,7 @@ def revoke(
         typer.echo(display.printable(f"{ended.key.id} of {owner} {state}."))
 
 
-def _piped() -> str:
+def _read_piped_key() -> str:
     lines = sys.stdin.buffer.read(65536).decode("utf-8-sig", "surrogateescape").strip().splitlines()
     if len(lines) > 1:
         raise typer.BadParameter("Standard input has several lines. Give one key at a time.")
@@ -85,12 +90,12 @@ def import_keys(
         table = reader.read(raw, encoding)
     except OSError as error:
         raise typer.BadParameter(f"{file} cannot be read: {error.strerror}.") from None
-    except reader.Unreadable as error:
+    except reader.UnreadableFile as error:
         raise Refused(ErrorCode.VALIDATION_ERROR, f"{error}\nNothing was changed.") from None
-    book = rules.gather(table, settings.load_config(), settings.peppers)
-    for note in book.notes:
-        display.warn(note)
-    result = on_bus(directory, lambda bus: client.move_in(bus, book, dry_run))
+    import_file = rules.group_rows(table, settings.load_config(), settings.peppers)
+    for warning in import_file.warnings:
+        display.warn(warning)
+    result = on_bus(directory, lambda bus: client.import_accounts(bus, import_file, dry_run))
     if as_json:
         display.print_json({"dry_run": dry_run, **result.model_dump()})
     elif result.bad_rows:
@@ -98,12 +103,12 @@ def import_keys(
         lines = len({row.line for row in result.bad_rows})
         display.warn(f"{counted(lines, 'bad row')}. Nothing was changed.")
     else:
-        _tell(result, dry_run)
+        _print_result(result, dry_run)
     if result.bad_rows:
         raise typer.Exit(1)
 
 
-def _tell(result: ImportResult, dry_run: bool) -> None:
+def _print_result(result: ImportResult, dry_run: bool) -> None:
     added = f"{counted(result.accounts_added, 'account')} and {counted(result.keys_added, 'key')}"
     typer.echo(f"{'Would add' if dry_run else 'Added'} {added}.")
     if result.keys_present:
@@ -111,8 +116,8 @@ def _tell(result: ImportResult, dry_run: bool) -> None:
     if result.keys_ended:
         typer.echo(f"Revoked or deleted earlier, and left so: {counted(result.keys_ended, 'key')}.")
     if result.customers_to_link:
-        rules = counted(result.customers_to_link, "Stripe customer")
+        customers = counted(result.customers_to_link, "Stripe customer")
         typer.echo(
-            f"Billing {'would link' if dry_run else 'is linking'} {rules} in the background. "
-            "Any that it cannot link will be in `keytoll dlq list`."
+            f"Billing {'would link' if dry_run else 'is linking'} {customers} in the background. "
+            "Any that it cannot link will be in `keytoll notices list` or `keytoll dlq list`."
         )

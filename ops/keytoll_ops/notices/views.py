@@ -32,8 +32,8 @@ def summaries(page: OperatorNoticePage) -> list[dict[str, Any]]:
 
 
 def headline(notice: OperatorNotice, currency: str) -> str:
-    whose = notice.account_id or notice.stripe_customer_id
-    parts = (notice.id, notice.kind, whose, amount(notice, currency), notice.opened_at)
+    owner = notice.account_id or notice.stripe_customer_id
+    parts = (notice.id, notice.kind, owner, amount(notice, currency), notice.opened_at)
     return "  ".join(printable(part) for part in parts if part)
 
 

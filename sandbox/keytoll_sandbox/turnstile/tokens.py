@@ -21,7 +21,7 @@ class Challenge(BaseModel):
 class Token:
     challenge: Challenge
     issued_at: datetime
-    spent: bool = False
+    used: bool = False
     idempotency_key: str | None = None
 
 
@@ -39,9 +39,9 @@ class Tokens:
         if token is None:
             return failure("invalid-input-response")
         is_retry = idempotency_key is not None and idempotency_key == token.idempotency_key
-        if now - token.issued_at > LIFETIME or (token.spent and not is_retry):
+        if now - token.issued_at > LIFETIME or (token.used and not is_retry):
             return failure("timeout-or-duplicate")
-        token.spent, token.idempotency_key = True, idempotency_key
+        token.used, token.idempotency_key = True, idempotency_key
         return {
             "success": True,
             "error-codes": [],

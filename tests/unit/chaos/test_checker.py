@@ -1,4 +1,4 @@
-"""The checker passes a history that keeps the promises, and reports each kind of breach."""
+"""The checker passes a history that keeps the promises, and reports each kind of violation."""
 
 from collections import Counter
 from types import SimpleNamespace
@@ -11,10 +11,10 @@ from tests.chaos.history import (
     Call,
     Change,
     Customer,
+    CustomerState,
     Fault,
     FinalState,
     History,
-    Holdings,
 )
 
 ROTATED_AT = 100
@@ -38,7 +38,7 @@ def run():
     customer = Customer("ann@example.com", "fixed", quota=2, links_asked=2, keys=["old", "new"])
     customer.changes = [Change("rotate", ROTATED_AT, made=["new", "new"], ended_key="old")]
     customer.calls = [call(10, key="old"), call(101, 401, "old"), call(200), refusal(201)]
-    held = Holdings(
+    held = CustomerState(
         stripe_customers=1,
         subscriptions=["active"],
         invoices=Counter(subscription_create=1),
@@ -122,7 +122,7 @@ ALLOWED = {
 def test_a_breach_is_reported_under_its_promise(run, name):
     promise, cause = BREACHES[name]
     cause(run)
-    assert [breach.promise for breach in check(run.history, run.final)] == [promise]
+    assert [violation.promise for violation in check(run.history, run.final)] == [promise]
 
 
 @pytest.mark.parametrize("name", ALLOWED)

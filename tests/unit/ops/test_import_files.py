@@ -2,7 +2,7 @@
 
 import pytest
 
-from keytoll_ops.importer.reader import Unreadable, read
+from keytoll_ops.importer.reader import UnreadableFile, read
 
 PLAIN = "email,tier,api_key,name\nann@example.com,pro,007,Åsa\n"
 ROW = {"email": "ann@example.com", "tier": "pro", "api_key": "007", "name": "Åsa"}
@@ -26,7 +26,7 @@ def test_a_row_is_read_the_same_and_keeps_its_line(raw, line):
 
 
 def test_a_code_page_is_not_guessed():
-    with pytest.raises(Unreadable, match=r"Line 2 .* --encoding"):
+    with pytest.raises(UnreadableFile, match=r"Line 2 .* --encoding"):
         read(PLAIN.encode("cp1252"), None)
     assert read(PLAIN.encode("cp1252"), "cp1252").rows == [(2, ROW)]
 
@@ -43,7 +43,7 @@ def test_a_code_page_is_not_guessed():
     ],
 )
 def test_a_file_that_cannot_be_used_says_why(raw, cause):
-    with pytest.raises(Unreadable, match=cause):
+    with pytest.raises(UnreadableFile, match=cause):
         read(raw, None)
 
 

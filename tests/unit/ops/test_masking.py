@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from keytoll_chassis.sealing import Peppers, Sealer
 from keytoll_ops.dead_letters.masking import mask_body, mask_text
-from keytoll_ops.dead_letters.parser import examine
+from keytoll_ops.dead_letters.parser import parse_dead_letter
 
 SEALED, DIGEST = Sealer(["s" * 32]).seal("x"), Peppers(["p" * 32]).digest(b"x")
 
@@ -52,7 +52,9 @@ def test_what_an_operator_needs_is_kept():
 
 def test_errors_are_grouped_by_kind_and_not_by_their_particulars():
     def group(error):
-        return examine("q", b"{}", {"keytoll-attempts": json.dumps([{"error": error}])}).group
+        return parse_dead_letter(
+            "q", b"{}", {"keytoll-attempts": json.dumps([{"error": error}])}
+        ).group
 
     assert group("sub_1Ab of a@example.com, 2.1 s") == group("sub_Xyz of b@example.com, 13 s")
     assert group("Resend answered 500") != group("Resend answered 403")
@@ -69,6 +71,6 @@ _JSON = st.recursive(
 
 @given(st.binary() | _JSON.map(str.encode), _JSON)
 def test_anything_can_be_stored_and_shown(body, attempts):
-    letter = examine("q", body, {"keytoll-attempts": attempts, "x-death": [attempts]})
+    letter = parse_dead_letter("q", body, {"keytoll-attempts": attempts, "x-death": [attempts]})
     assert bson.decode(bson.encode(letter.to_document()))["body"] == body
     assert letter.error and json.dumps(mask_body(body))
