@@ -39,7 +39,7 @@ def form_at(client, path, **query):
     return dict(re.findall(hidden, client.get(path, params=query).text))
 
 
-def fetch_page(page, name):
+def check_page(page, name):
     """KEYTOLL_TEST_SCREENSHOTS=FOLDER keeps a picture of each page."""
     assert_accessible(page)
     if folder := os.environ.get("KEYTOLL_TEST_SCREENSHOTS"):
@@ -138,31 +138,31 @@ def test_an_operator_sees_an_outage_and_replays_in_the_browser(stack, token, ope
 
     page.goto("/")
     forgive_status(page, 401)
-    fetch_page(page, "sign-in")
+    check_page(page, "sign-in")
     page.get_by_label("Your name").fill("Ann")
     page.get_by_label("Operator token").fill(token)
     click("button", "Sign in")
     expect(page.get_by_text("Resend answered 403").first).to_be_visible()
     expect(page.get_by_text("Up, ")).to_have_count(4)
-    fetch_page(page, "overview")
+    check_page(page, "overview")
 
     click("link", "Customers")
     page.get_by_role("searchbox").fill(email[:9].upper())
     click("button", "Look up")
     click("link", email)
     expect(page.get_by_text(MARKUP)).to_be_visible()
-    fetch_page(page, "customer")
+    check_page(page, "customer")
     click("link", "Their dead letters")
     expect(page.get_by_role("heading", name="2 open dead letters")).to_be_visible()
-    fetch_page(page, "letters")
+    check_page(page, "letters")
     page.get_by_role("link", name="dl_").first.click()
     expect(page.get_by_text('"sealed_link": "***"')).to_contain_text(MARKUP)
-    fetch_page(page, "letter")
+    check_page(page, "letter")
 
     page.go_back()
     click("link", "Replay these")
     expect(page.get_by_role("heading", name="Replay 2 dead letters?")).to_be_visible()
-    fetch_page(page, "confirm")
+    check_page(page, "confirm")
     click("button", "Replay")
     expect(page.get_by_role("heading", name="Replayed 2 dead letters", exact=True)).to_be_visible()
     wait_for(lambda: len(stack.mails(email)) == 2)
@@ -173,4 +173,4 @@ def test_an_operator_sees_an_outage_and_replays_in_the_browser(stack, token, ope
     page.emulate_media(color_scheme="dark")
     for name in ("audit", ""):
         page.goto(f"/{name}")
-        fetch_page(page, f"phone-{name or 'overview'}")
+        check_page(page, f"phone-{name or 'overview'}")
