@@ -43,7 +43,7 @@ def main():
         shown[violation.promise] += 1
         if shown[violation.promise] <= _SHOWN:
             print(f"BROKEN {violation}")
-    print(f"Breaches by promise: {dict(shown)}" if violations else "Every promise held.")
+    print(f"Violations by promise: {dict(shown)}" if violations else "Every promise held.")
     if violations or options.keep:
         record = {"history": history, "final": final, "violations": violations}
         (directory / "history.json").write_bytes(to_json(record, indent=1))
