@@ -16,6 +16,7 @@ def kept_until(app: App) -> datetime:
 
 
 async def forget_expired(app: App) -> None:
+    await app.bus.wait_connected()  # a failed try puts its address off for days
     # Also those with no time: an import's, and those of release 0.1.
     expired = {"expires_at": {"$not": {"$gt": clock.now()}}}
     while True:
