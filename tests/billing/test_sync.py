@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import httpx
 import pytest
 import stripe
 
@@ -57,10 +58,13 @@ def test_a_dry_run_a_run_a_rerun_and_a_repair(tmp_path, empty_stripe):
 
     planned = run("--dry-run")
     assert (client.products.list().data, planned["webhook_secret"]) == ([], None)
+    assert client.checkout.sessions.list().data == []
 
     made = run()
     assert made["changes"] == planned["changes"]
     assert made["webhook_secret"].startswith("whsec_")
+    (trial,) = client.checkout.sessions.list().data
+    assert (trial.status, trial.customer) == ("expired", None)
     (price,) = client.prices.list({"lookup_keys": ["keytoll_growth"]}).data
     assert (price.unit_amount, price.recurring.interval) == (24900, "month")
     (endpoint,) = client.webhook_endpoints.list().data
@@ -78,6 +82,18 @@ def test_a_dry_run_a_run_a_rerun_and_a_repair(tmp_path, empty_stripe):
     assert len(run()["changes"]) == 2
     assert client.webhook_endpoints.retrieve(endpoint.id).enabled_events == endpoint.enabled_events
     assert client.products.retrieve("keytoll_pro").name == "Example API Pro"
+
+
+def test_an_account_that_would_refuse_buyers_stops_it_in_stripes_words(tmp_path, empty_stripe):
+    url, client = empty_stripe
+    fault = {"status": 400, "method": "POST", "path": "/v1/checkout/sessions"}
+    httpx.put(f"{url}/_sandbox/fault", json=fault).raise_for_status()
+    done = sync(tmp_path, url, config_text())
+    assert done.returncode != 0
+    assert "Stripe refused: The sandbox was told to fail this call." in done.stderr
+    assert "Traceback" not in done.stderr
+    # Its secret is shown only once, by the run that makes it.
+    assert client.webhook_endpoints.list().data == []
 
 
 def test_a_wrong_key_is_named_and_not_shown(stack, tmp_path):
