@@ -277,3 +277,19 @@ def test_every_history_of_states_has_an_answer_that_stripes_status_bounds(histor
 def test_nothing_makes_an_account_active_while_a_failed_renewal_is_open(stripe, later):
     decision = decided(replace(stripe, id="sub_1"), *later, failed(5), before=ON_PRO)
     assert decision.access.status != "active"
+
+
+def test_a_downgrade_that_moves_to_the_first_is_a_renewal_with_only_its_grace():
+    facts = {"days_ago": 21, "starts_period": True, "attempted": True, "retry_planned": True}
+    moved = replace(change("open", AGENCY, GROWTH, **facts), total=9000)
+    decision = decided(
+        subscription(GROWTH, status="past_due"), moved, before=decided(subscription(AGENCY))
+    )
+    assert decision.live.tier == "growth"
+    assert decision.live.payment.grace_until == moved.issued_at + 3 * DAY
+
+
+@pytest.mark.parametrize(("days_ago", "told"), [(13, []), (14, ["invoice_unpaid"])])
+def test_a_debit_for_overage_that_never_arrives_is_a_notice(days_ago, told):
+    debit = invoice("open", "manual", days_ago, attempted=True, is_overage=True)
+    assert kinds(decided(subscription(), replace(debit, subscription_id=None))) == told

@@ -8,6 +8,7 @@ from enum import StrEnum, auto
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.stripe_api.models import Invoice, StripeSnapshot, StripeSubscription
 from keytoll_billing.subscriptions.managed import ManagedSubscription, tier_of_price
+from keytoll_billing.subscriptions.payments import LONGEST_PAYMENT
 from keytoll_catalog import currencies
 from keytoll_catalog.money import show_money
 from keytoll_chassis.config import Config
@@ -211,7 +212,8 @@ def _is_late(invoice: Invoice, now: datetime) -> bool:
         return False
     if invoice.due_at:
         return invoice.due_at <= now
-    return invoice.retry_planned or not invoice.collecting
+    has_stalled = now >= invoice.issued_at + LONGEST_PAYMENT
+    return invoice.retry_planned or not invoice.collecting or has_stalled
 
 
 def _reversals(config: Config, customer: Customer) -> Iterator[Notice]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
+from keytoll_billing import months
 from keytoll_contracts.subscription import Interval, Origin
 
 SchedulePurpose = Literal["downgrade", "anchor"]
@@ -48,9 +49,14 @@ class Invoice:
     @property
     def is_renewal(self) -> bool:
         """A new billing date is a renewal too, though Stripe calls it an update."""
-        if self.reason == "subscription_update":
-            return self.starts_period and all(price.id in self.charged for price in self.credited)
-        return self.reason == "subscription_cycle"
+        if self.reason != "subscription_update":
+            return self.reason == "subscription_cycle"
+        if not self.starts_period:
+            return False
+        # A schedule's move to the 1st credits the price last invoiced, which may be another.
+        if self.prorated_at and self.prorated_at == months.start_of_month(self.prorated_at):
+            return True
+        return all(price.id in self.charged for price in self.credited)
 
     @property
     def is_change(self) -> bool:
