@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keytoll_billing.checkout.rules import can_prorate
-from keytoll_billing.overage.records import Accrual, OverageCounter, SpendCap
+from keytoll_billing.overage.records import Accrual, Entry, OverageCounter, SpendCap
 from keytoll_billing.overage.rules import Balance
 from keytoll_billing.reconcile.handlers import needs_full_round, plans_digest
 from keytoll_billing.reconcile.records import ReconcileCursor
@@ -69,3 +69,26 @@ def test_every_subscription_is_compared_monthly_and_when_the_tiers_change():
     assert not needs_full_round(CONFIG, cursor, NOW + 28 * DAY)
     assert needs_full_round(CONFIG, cursor, NOW + 29 * DAY)
     assert needs_full_round(fewer, cursor, NOW)
+
+
+@pytest.mark.parametrize(
+    ("state", "amount", "settled"),
+    [
+        ("invoiced", 107, True),
+        ("waived", 150, True),
+        ("invoiced", 106, False),
+        ("waiting", 107, False),
+    ],
+)
+def test_the_running_months_calls_do_not_make_an_earlier_month_due(state, amount, settled):
+    accruals = [month(107_500, 10).model_copy(update={"month": m}) for m in ("2030-02", "2030-03")]
+    entry = Entry(
+        id="e",
+        account_id="a",
+        amount=amount,
+        currency="usd",
+        description="",
+        created_at=NOW,
+        state=state,
+    )
+    assert Balance(accruals, [entry], "usd").is_settled_before("2030-03") is settled

@@ -77,7 +77,8 @@ class AccrualRepository:
         await self._records.update(unchanged, {"$set": {"unbilled": False}})
 
     async def mark_unbilled(self, account_id: str) -> None:
-        await self._records.update_all({"account_id": account_id}, {"$set": {"unbilled": True}})
+        change = {"$set": {"unbilled": True}, "$inc": {"revision": 1}}
+        await self._records.update_all({"account_id": account_id}, change)
 
     async def delete_of_account(self, account_id: str) -> None:
         await self._records.delete({"account_id": account_id})

@@ -31,6 +31,12 @@ class Balance:
         left = accrued - sum(entry.amount for entry in self.entries)
         return left - left % currencies.step(self.currency)
 
+    def is_settled_before(self, month: str) -> bool:
+        """Whether all of the earlier months is invoiced or waived. The oldest calls go first."""
+        micros = sum(month_micros(each) for each in self.accruals if each.month < month)
+        settled = [x for x in self.entries if x.closed or x.state in ("invoiced", "waived")]
+        return currencies.chargeable(micros, self.currency) <= sum(x.amount for x in settled)
+
 
 def month_micros(accrual: Accrual) -> int:
     """A gate that has lost its counters lets more through than the cap. That is not billed."""

@@ -9,7 +9,6 @@ from keytoll_billing.customers.records import Customer
 from keytoll_billing.notices import board
 from keytoll_billing.notices.rules import Notice, NoticeKind
 from keytoll_billing.overage import invoicing, ledger, rules
-from keytoll_billing.overage.records import Accrual
 from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.subscriptions.sync import sync_customer
 from keytoll_chassis import clock
@@ -61,7 +60,7 @@ async def _is_due(app: App, customer: Customer) -> bool:
     now = clock.now()
     if rules.renews_monthly(customer) or (customer.settle_after and now < customer.settle_after):
         return False
-    if any(map(_is_of_a_past_month, await app.accruals.of_account(customer.id))):
+    if await _owes_for_a_past_month(app, customer.id):
         return True
     if customer.subscription is None or customer.subscription.status != "cancelled":
         return False
@@ -69,8 +68,16 @@ async def _is_due(app: App, customer: Customer) -> bool:
     return not any(grant.status == "active" for grant in found.grants.accounts)
 
 
-def _is_of_a_past_month(accrual: Accrual) -> bool:
-    return accrual.unbilled and accrual.month < f"{clock.now():%Y-%m}"
+async def _owes_for_a_past_month(app: App, account_id: str) -> bool:
+    """A month's flag alone does not tell: a repeated report sets it, and a waiver leaves it."""
+    month = f"{clock.now():%Y-%m}"
+    found = await ledger.balance(app, account_id)
+    flagged = [each for each in found.accruals if each.unbilled and each.month < month]
+    if not found.is_settled_before(month):
+        return bool(flagged)
+    for accrual in flagged:
+        await app.accruals.mark_billed(accrual)
+    return False
 
 
 async def _settle(app: App, customer: Customer, even_if_paused: bool) -> Settlement | None:
