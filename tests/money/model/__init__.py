@@ -1,0 +1,84 @@
+"""A model of the money: from the moves made and the invoices paid, what Keytoll must do.
+
+It is pure, and imports nothing of Keytoll's.
+"""
+
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from tests.money.model import access, customer, lifecycle, notices, operator, overage, seller
+from tests.money.model.moves import KINDS, Impossible
+from tests.money.model.state import Account
+
+__all__ = ["KINDS", "Account", "Impossible", "customer", "operator", "overage", "seller"]
+
+# Stripe rounds each line of a proration, and takes its time a moment after the model does.
+PRORATION_ROUNDING = 3
+
+
+@dataclass(frozen=True)
+class Difference:
+    subject: str
+    expected: object
+    found: object
+
+    def __str__(self):
+        return f"{self.subject}: expected {self.expected}, found {self.found}"
+
+
+@contextmanager
+def _own_limits_end_with_their_tier(account):
+    before = account.tier
+    yield
+    if account.tier != before:
+        account.own_quota = None
+
+
+def make_move(account, name, *arguments):
+    """Returns the answer that the move must get, or raises Impossible."""
+    with _own_limits_end_with_their_tier(account):
+        return KINDS[name].rule(account, *arguments)
+
+
+def pass_time(account, now):
+    with _own_limits_end_with_their_tier(account):
+        lifecycle.pass_time(account, now)
+
+
+def read_books(account, books, reconciled=False):
+    """Takes in what Stripe now holds, and returns the ways in which that is wrong."""
+    with _own_limits_end_with_their_tier(account):
+        charged = lifecycle.read_books(account, books)
+    if reconciled:
+        overage.reconcile(account)
+    account.done &= notices.causes(account)
+    expected, rounding = account.fees, 0
+    if account.prorated:
+        rounding = PRORATION_ROUNDING
+    account.fees, account.prorated = 0, False
+    wrong = []
+    if len(books.live) != len([each for each in [account.subscription] if each]):
+        wrong.append(Difference("subscriptions", int(bool(account.subscription)), len(books.live)))
+    if abs(charged - expected) > rounding:
+        wrong.append(Difference("fees charged", round(expected), charged))
+    if books.overage != account.meter.billed:
+        wrong.append(Difference("overage billed", account.meter.billed, books.overage))
+    return wrong
+
+
+def view(account):
+    """What the account's record must say."""
+    said = {
+        "tier": account.tier,
+        "status": access.status(account)[0],
+        "monthly quota": account.limits.monthly_calls,
+    }
+    if subscription := account.paying:
+        planned = subscription.downgrade or subscription.next_price
+        said["next tier"] = None
+        if planned not in ("custom", subscription.tier):
+            said["next tier"] = planned
+        said["period end"] = (access.moves_to_first(account) or subscription.period_end).date()
+        if not access.is_overdue(account) and not account.suspended:
+            said["plan changes"] = access.plan_changes(account)
+    return said

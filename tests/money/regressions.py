@@ -1,0 +1,19 @@
+"""Histories that once failed, by the rule that each one holds."""
+
+REGRESSIONS = {
+    "the move to the 1st is a renewal, though it credits another price": (
+        "jan10: checkout agency; jan31: set_price large"
+    ),
+    "a downgrade that moves to the 1st has only its grace if it is not paid": (
+        "jan10: checkout agency; jan31: tier large, portal_card declining"
+    ),
+    "an assigned tier's overage is invoiced once a month": (
+        "jan10: create small, portal_card good; jan31: calls 16; feb01: calls 16"
+    ),
+    "an unbillable sum that is marked as done stays so until the month ends": (
+        "feb24: create small, calls 9; mar01: calls 9, mark_done"
+    ),
+    "an operator hears of a debit for overage that never arrives": (
+        "feb02: checkout small, portal_card bank, calls 16"
+    ),
+}
