@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-MAX_CALLS = 10**12  # the gate's sums stay exact in a double
+MAX_UNITS = 10**15  # Lua counts in doubles, which are exact up to nine times this
 
 
 def lowercase(value: object) -> object:
@@ -19,7 +19,7 @@ def _word(value: str) -> str:
 
 
 Name = Annotated[str, BeforeValidator(lowercase), AfterValidator(_word)]
-Count = Annotated[int, Field(ge=1, le=MAX_CALLS)]
+Count = Annotated[int, Field(ge=1, le=MAX_UNITS)]
 
 
 class ConfigSection(BaseModel):

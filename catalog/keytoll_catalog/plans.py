@@ -6,36 +6,63 @@ from typing import Any, Self
 
 from pydantic import Field, JsonValue, field_validator, model_validator
 
-from keytoll_catalog.fields import ConfigSection, Count, Name
+from keytoll_catalog.allowances import Allowance, allowances_of, missing_size
+from keytoll_catalog.fields import MAX_UNITS, ConfigSection, Count, Name
 from keytoll_catalog.key_styles import KeyStyle
 from keytoll_catalog.models import ModelName, ModelPrice
 from keytoll_catalog.money import to_micros
+from keytoll_catalog.prices import Price
 from keytoll_catalog.routes import RouteRule
+from keytoll_catalog.units import UsageUnit
 from keytoll_contracts.access import Limits
 
 _DEFAULT_STYLE = KeyStyle(prefix="kt_")
+_SYNONYMS = {"daily_units": "daily_calls", "monthly_units": "monthly_calls"}
+_MEANINGS = {
+    "overage_micros": "overage is the price of calls past",
+    "burst": "burst is the size of a bucket that refills at",
+}
 
 
 class Tier(ConfigSection):
     title: str | None = Field(None, max_length=80)
     price: Decimal = Field(ge=0, lt=1_000_000, decimal_places=2)
     daily_calls: Count | None = None
-    monthly_calls: Count | None = None
+    monthly_calls: int | None = Field(None, ge=0, le=MAX_UNITS)
     rpm: Count | None = Field(None, le=10**8)
     burst: Count | None = Field(None, le=10**8)
+    concurrency: Count | None = Field(None, le=100_000)
     overage: Decimal | None = Field(None, gt=0, le=1000, decimal_places=6)
     key_style: Name | None = None
     entitlements: dict[str, JsonValue] = {}
     self_serve: bool = True
     stripe_prices: list[str] = []
 
+    @model_validator(mode="before")
+    @classmethod
+    def _synonyms(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        for synonym, field in _SYNONYMS.items():
+            if synonym in table and field in table:
+                raise ValueError(f"{synonym} and {field} mean the same: remove one")
+        return {_SYNONYMS.get(name, name): value for name, value in table.items()}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.overage and not self.monthly_calls:
-            raise ValueError("overage is the price of calls past monthly_calls: set that too")
-        if self.burst and not self.rpm:
-            raise ValueError("burst is the size of a bucket that refills at rpm: set that too")
+        missing = missing_size(self.limits)
+        if missing:
+            detail, size = missing
+            raise ValueError(f"{_MEANINGS[detail]} {size}: set that too")
         return self
+
+    @property
+    def prices(self) -> list[Price]:
+        return [Price(self.price, "month")]
+
+    @property
+    def allowances(self) -> list[Allowance]:
+        return allowances_of(self.limits)
 
     @property
     def limits(self) -> Limits:
@@ -44,6 +71,7 @@ class Tier(ConfigSection):
             monthly_calls=self.monthly_calls,
             rpm=self.rpm,
             burst=self.burst,
+            concurrency=self.concurrency,
             overage_micros=to_micros(self.overage) if self.overage else None,
         )
 
@@ -51,6 +79,7 @@ class Tier(ConfigSection):
 class Catalog(ConfigSection):
     """The parts of keytoll.toml that say what is sold."""
 
+    usage: UsageUnit = UsageUnit()
     routes: list[RouteRule] = Field([], max_length=1000)
     models: dict[ModelName, ModelPrice] = Field({}, max_length=1000)
     key_styles: dict[Name, KeyStyle] = {}

@@ -4,19 +4,19 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from keytoll_catalog.fields import MAX_CALLS, ConfigSection, lowercase
+from keytoll_catalog.fields import MAX_UNITS, ConfigSection, lowercase
 
 SCOPE_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.:/-]{0,63}$"
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "*")
 
 Format = Literal["openai", "anthropic", "mcp"]
-Cost = Annotated[int, Field(ge=0, le=MAX_CALLS)]
+Cost = Annotated[int, Field(ge=0, le=MAX_UNITS)]
 
 
 class RouteRule(ConfigSection):
     match: str
     cost: Cost = 1
-    max_cost: int | None = Field(None, ge=1, le=MAX_CALLS)
+    max_cost: int | None = Field(None, ge=1, le=MAX_UNITS)
     format: Annotated[Format | None, BeforeValidator(lowercase)] = None
     tools: dict[str, Cost] = Field({}, max_length=1000)
     scope: str | None = Field(None, pattern=SCOPE_PATTERN)

@@ -25,6 +25,7 @@ class Limits(Model):
     rpm: int | None = None
     burst: int | None = None
     overage_micros: Micros | None = None
+    concurrency: int | None = None
 
 
 class KeyGrant(Model):
@@ -35,6 +36,16 @@ class KeyGrant(Model):
     revoked: bool
     valid_until: Time | None = Field(None, description="Its expiry, or the end of its grace.")
     scopes: list[str] | None = Field(None, description="Null is every scope.")
+    monthly_budget: int | None = Field(None, description="The units that it may use in a month.")
+    budget_id: str | None = Field(
+        None, description="Whose budget it draws on, if not its own: the key that it descends from."
+    )
+
+    @property
+    def restricted(self) -> bool:
+        """Such a key cannot manage the account, or it could make itself one with no bounds."""
+        bounds = (self.scopes, self.valid_until, self.monthly_budget)
+        return any(bound is not None for bound in bounds)
 
 
 class ProratedQuota(Model):
@@ -66,11 +77,45 @@ class AccountGrant(Model):
         return self.limits
 
 
+class Totals(Model):
+    """Two totals that only grow. Keep the largest seen of each; the difference is the usage."""
+
+    counted: int
+    returned: int = 0
+
+
+class CreditGrant(Model):
+    id: str = Field(pattern=r"^\w+$")
+    units: int = Field(description="Less what refunds took back. Below zero, it takes credits.")
+    expires_at: Time | None = None
+    spent: dict[str, Totals] = Field({}, description="As reported so far, for each `life`.")
+
+
+class AccountCredits(Model):
+    """An account's credits, as the ledger has them."""
+
+    account_id: str
+    version: int = Field(description="Grows when a grant is added, or its units or expiry change.")
+    grants: list[CreditGrant] = Field(description="The oldest first.")
+    debt: dict[str, Totals] = Field({}, description="Run up and repaid, for each `life`.")
+
+
+class Balance(Model):
+    """What is left of an account's credits, exact to the last settled call."""
+
+    account_id: str
+    units: int = Field(description="Of the grants that have not expired. Below zero, a debt.")
+    remaining: dict[str, int] = Field({}, description="Of each grant that has not expired, by id.")
+    version: int = Field(0, description="Of the credits that it was worked out from.")
+    at: Time
+
+
 class Grants(Model):
     """Versioned copies for the gate. An older version never replaces a newer one."""
 
     keys: list[KeyGrant] = []
     accounts: list[AccountGrant] = []
+    credits: list[AccountCredits] = []
 
 
 class ReplyWithGrants(Model):
@@ -89,6 +134,8 @@ class Usage(Model):
     quota_calls: int = Field(0, description="Made under a monthly quota, overage included.")
     overage_calls: int = 0
     overage_micros: Micros = 0
+    credit_units: int = Field(0, description="Taken from the balance of credits, even below zero.")
+    budgets_used: dict[str, int] = Field({}, description="In the month, by a key's budget id.")
 
     @property
     def quota_used(self) -> int:

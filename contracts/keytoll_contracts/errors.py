@@ -12,6 +12,8 @@ class ErrorCode(StrEnum):
     TIER_LIMIT_EXCEEDED = auto()
     SUBSCRIPTION_INACTIVE = auto()
     SPEND_CAP_REACHED = auto()
+    INSUFFICIENT_CREDITS = auto()
+    KEY_BUDGET_REACHED = auto()
     CARD_DECLINED = auto()
     FORBIDDEN = auto()
     NOT_FOUND = auto()

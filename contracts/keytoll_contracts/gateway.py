@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from keytoll_contracts.access import Grants
+from keytoll_contracts.access import Balance, Grants, Totals
 from keytoll_contracts.base import Done, Event, Micros, Model, Request, Time
 
 
@@ -51,6 +51,47 @@ class UsageCounted(Event):
     TYPE = "gateway.usage_counted.v1"
     LANE = "usage"  # a backlog of these must not delay a payment
     accounts: list[AccountTallies]
+
+
+class UnitTally(Totals):
+    """What a `Tally` cannot say. A day's use is its `Tally`s, plus `credits`, less `repaid`."""
+
+    day: date
+    kind: Literal["credits", "repaid", "budget"] = Field(
+        description="Taken from the balance, even below zero; the part of that day's quota and "
+        "overage that repaid a debt, and so was used earlier; or used under a key's budget."
+    )
+    budget_id: str | None = None
+
+
+class UsageLine(Model):
+    """One key's use of one route, model or tool on one day. Each number only grows."""
+
+    day: date
+    key_id: str = Field(description="Empty for usage that was reported later with no key.")
+    label: str = Field(description="Empty for a call that no route rule matches.")
+    units: Totals
+    calls: Totals
+    estimated_units: int = Field(0, description="The part of `units` that is an estimate.")
+
+
+class AccountItems(Model):
+    account_id: str
+    life: str = Field(pattern=r"^\w+$", description="Changes when Redis loses the counters.")
+    tallies: list[UnitTally] = []
+    lines: list[UsageLine] = []
+    credits_spent: dict[str, Totals] = Field({}, description="In this `life`, by grant id.")
+    debt: Totals | None = Field(None, description="Run up and repaid in this `life`.")
+    balance: Balance | None = Field(None, description="Null if it never had credits or a debt.")
+    refused_at: Time | None = Field(None, description="Its latest call that nothing could pay for.")
+
+
+class UsageItemized(Event):
+    """What `UsageCounted` leaves out. None of it is billed. Repeats and any order are harmless."""
+
+    TYPE = "gateway.usage_itemized.v1"
+    LANE = "usage"
+    accounts: list[AccountItems]
 
 
 class ApplyGrants(Request[Done]):

@@ -118,6 +118,8 @@ class Gate(ConfigSection):
     miss_seconds: Seconds = 10
     unknown_keys_per_minute: Count = 300
     reported_accounts_per_second: Count = 1000
+    cached_keys: Count = 200_000
+    hold_seconds: Seconds = 15
     head_seconds: Seconds = 10
 
 

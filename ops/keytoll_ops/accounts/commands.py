@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from pydantic_core import to_jsonable_python
 
-from keytoll_catalog.fields import MAX_CALLS
+from keytoll_catalog.fields import MAX_UNITS
 from keytoll_catalog.money import to_micros
 from keytoll_chassis.addresses import canonical_email
 from keytoll_contracts.access import Limits
@@ -69,7 +69,7 @@ def _price(text: str) -> int:
 
 
 Account = Annotated[str, typer.Argument(callback=id_or_email, help="An id or an address.")]
-Calls = Annotated[int | None, typer.Option(min=1, max=MAX_CALLS, help="Replaces the tier's.")]
+Calls = Annotated[int | None, typer.Option(min=1, max=MAX_UNITS, help="Replaces the tier's.")]
 Rate = Annotated[int | None, typer.Option(min=1, max=10**8, help="Replaces the tier's.")]
 Reason = Annotated[str | None, typer.Option(help="For the audit trail, which the owner can read.")]
 

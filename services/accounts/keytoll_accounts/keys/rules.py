@@ -15,7 +15,7 @@ def is_live(key: Key, now: datetime) -> bool:
 
 
 def is_restricted(key: Key) -> bool:
-    return key.scopes is not None or key.ends_at != NEVER
+    return key_grant(key).restricted
 
 
 def key_grant(key: Key) -> KeyGrant:

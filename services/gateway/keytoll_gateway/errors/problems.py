@@ -61,6 +61,16 @@ PROBLEM_TYPES = {
         "Your spend cap for this month is reached.",
         "This call would take the month's overage past the cap that the account's owner set.",
     ),
+    ErrorCode.INSUFFICIENT_CREDITS: ProblemType(
+        402,
+        "Your balance cannot pay for this call.",
+        "The account has too few credits. The same keys work again as soon as it is topped up.",
+    ),
+    ErrorCode.KEY_BUDGET_REACHED: ProblemType(
+        402,
+        "This key's budget for the month is reached.",
+        "The account's owner gave this key a monthly budget. It renews on the 1st, UTC.",
+    ),
     ErrorCode.CARD_DECLINED: ProblemType(
         402,
         "The card was declined.",
