@@ -102,6 +102,21 @@ def test_an_upgrade_by_bank_debit_takes_effect_only_if_it_arrives(stack, arrives
     wait_for(lambda: gates_tier(customer) == "growth")
 
 
+def test_a_switch_while_an_upgrade_is_unpaid_earns_neither_a_tier_nor_a_credit(stack):
+    customer = on_tier(stack, "builder")
+    opened_earlier = customer.api.post("/v1/account/portal").json()["url"]
+    in_portal(customer, action="card", method="delayed")
+    assert ask_for(customer, "agency").status_code == 402
+    upgrade = invoices(customer)[0].id
+    switch = {"action": "switch", "lookup_key": "keytoll_pro"}
+    assert stack.http.post(opened_earlier, data=switch).status_code == 303
+    wait_for(lambda: item_of(customer).price.id == price_of(stack, "agency"))
+    control(stack, f"invoices/{upgrade}/settle", paid=False)
+    wait_for(lambda: item_of(customer).price.id == price_of(stack, "builder"))
+    wait_stored(customer, tier="builder", status="active", next_tier=None, plan_changes="portal")
+    assert stack.stripe.customers.retrieve(customer.stripe_id).balance == 0
+
+
 def test_a_renewal_by_bank_debit_is_served_until_it_bounces(stack):
     customer = on_tier(stack, "pro")
     in_portal(customer, action="card", method="delayed")

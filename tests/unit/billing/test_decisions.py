@@ -141,7 +141,7 @@ def test_two_quick_switches_in_the_portal_are_charged_back_to_the_served_price()
     switches = [change("paid", FREE, PRO), change("paid", AGENCY, FREE, 1)]
     undo = decided(subscription(PRO), *switches, before=on_agency).correction
     assert (type(undo), undo.price_id, undo.as_of) == (
-        corrections.UndoDowngrade,
+        corrections.UndoSwitch,
         AGENCY.id,
         NOW - DAY,
     )
@@ -293,3 +293,50 @@ def test_a_downgrade_that_moves_to_the_first_is_a_renewal_with_only_its_grace():
 def test_a_debit_for_overage_that_never_arrives_is_a_notice(days_ago, told):
     debit = invoice("open", "manual", days_ago, attempted=True, is_overage=True)
     assert kinds(decided(subscription(), replace(debit, subscription_id=None))) == told
+
+
+def test_a_paid_upgrade_on_top_of_an_unpaid_one_is_not_served():
+    overdue = change("open", PRO, GROWTH, 2, on_terms=True, due_at=NOW - DAY)
+    invoices = [change("paid", GROWTH, AGENCY, 1), overdue]
+    decision = decided(subscription(AGENCY, on_terms=True), *invoices, before=ON_PRO)
+    assert (decision.access.tier, decision.correction) == ("pro", None)
+    assert kinds(decision) == ["invoice_unpaid"]
+
+
+@pytest.mark.parametrize("status", ["open", "void"])
+@pytest.mark.parametrize("price", [FREE, PRO, GROWTH])
+def test_a_credit_for_time_that_was_never_paid_for_is_charged_back(status, price):
+    invoices = [change("paid", AGENCY, price, 1), change(status, PRO, AGENCY, 2)]
+    decision = decided(subscription(price), *invoices, before=ON_PRO)
+    undo = decision.correction
+    assert (decision.access.tier, undo.price_id, undo.as_of) == ("pro", AGENCY.id, NOW - DAY)
+    assert undo.deferred == (status == "open")
+
+    undone = decided(subscription(AGENCY), change("paid", price, AGENCY), *invoices, before=ON_PRO)
+    assert undone.access.tier == "pro"
+    assert isinstance(undone.correction, corrections.RestorePrice) == (status == "void")
+
+
+def test_an_upgrade_on_top_of_a_voided_one_is_credited_back():
+    invoices = [change("paid", GROWTH, AGENCY, 1), change("void", PRO, GROWTH, 2)]
+    undo = decided(subscription(AGENCY), *invoices, before=ON_PRO).correction
+    assert (undo.price_id, undo.deferred) == (GROWTH.id, False)
+
+
+def test_an_upgrade_that_stays_open_past_its_period_is_a_notice():
+    overdue = change("open", PRO, AGENCY, 20, on_terms=True, due_at=NOW - 15 * DAY)
+    decision = decided(subscription(AGENCY), invoice("paid", days_ago=12), overdue)
+    assert (decision.access, kinds(decision)) == (("agency", "active"), ["invoice_unpaid"])
+
+
+def test_a_written_off_renewal_is_left_to_the_seller():
+    decision = decided(subscription(), invoice("uncollectible", days_ago=12, attempted=True))
+    assert kinds(decision) == ["invoice_unpaid"]
+    assert decision.customer.subscription.plan_changes == "none"
+
+
+def test_a_switch_that_was_charged_for_is_not_undone_as_a_downgrade():
+    old_price = replace(AGENCY, id="price_from_before_a_rise", amount=1000)
+    before = decided(subscription(old_price))
+    decision = decided(subscription(PRO), change("paid", old_price, PRO), before=before)
+    assert (decision.access.tier, decision.correction) == ("pro", None)

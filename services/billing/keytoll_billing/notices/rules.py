@@ -8,7 +8,7 @@ from enum import StrEnum, auto
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.stripe_api.models import Invoice, StripeSnapshot, StripeSubscription
 from keytoll_billing.subscriptions.managed import ManagedSubscription, tier_of_price
-from keytoll_billing.subscriptions.payments import LONGEST_PAYMENT
+from keytoll_billing.subscriptions.payments import LONGEST_PAYMENT, changes_this_period
 from keytoll_catalog import currencies
 from keytoll_catalog.money import show_money
 from keytoll_chassis.config import Config
@@ -189,7 +189,7 @@ def _is_another_product(other: StripeSubscription, ended: ManagedSubscription | 
 def _abandoned_invoices(
     snapshot: StripeSnapshot, managed: Sequence[ManagedSubscription], now: datetime
 ) -> Iterator[Invoice]:
-    """Unpaid invoices that cost the customer no access, so nothing makes them pay."""
+    """Unpaid invoices that nothing makes the customer pay, or that the portal does not offer."""
     for invoice in snapshot.invoices:
         if invoice.is_overage and invoice.status == "open" and _is_late(invoice, now):
             yield invoice
@@ -200,7 +200,14 @@ def _abandoned_invoices(
         if each.stripe.ended:
             yield from (invoice for invoice in each.invoices if invoice.status == "open")
             continue
-        yield from (invoice for invoice in each.unpaid_upgrades if _is_late(invoice, now))
+        yield from each.payment.written_off
+        this_period = changes_this_period(each.invoices)
+        for invoice in each.invoices:
+            is_earlier = (
+                invoice.is_change and invoice.status == "open" and invoice not in this_period
+            )
+            if (is_earlier or invoice in each.unpaid_upgrades) and _is_late(invoice, now):
+                yield invoice
         served = each.payment.status == "active" and not each.stripe.collection_paused
         renewal = each.latest_renewal
         if served and renewal and renewal.status == "draft" and not renewal.collecting:

@@ -78,17 +78,19 @@ class Subscriptions:
             return None
         return invoice.id, invoice.hosted_invoice_url or ""
 
-    async def undo_downgrade(
+    async def undo_switch(
         self,
         subscription: StripeSubscription,
         item: SubscriptionItem,
         price_id: str,
         as_of: datetime,
+        deferred: bool,
     ) -> None:
-        """Charges back exactly what a downgrade credited, and notes it as one to schedule."""
+        """Reverses a switch to the cent. If `deferred`, notes it as one to schedule."""
         params = _charged_switch(subscription, item, price_id)
         params["proration_date"] = int(as_of.timestamp())
-        params["metadata"] = {metadata.DEFERRED_PRICE: item.price.id}
+        if deferred:
+            params["metadata"] = {metadata.DEFERRED_PRICE: item.price.id}
         await self._update(subscription.id, params)
 
     async def set_price(self, subscription_id: str, item: SubscriptionItem, price_id: str) -> None:

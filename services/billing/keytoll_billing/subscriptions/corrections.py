@@ -35,13 +35,14 @@ class RestorePrice:
 
 
 @dataclass(frozen=True)
-class UndoDowngrade:
-    """It was credited at once, which would let a day of a high tier buy its month's quota."""
+class UndoSwitch:
+    """Go back to this price as of that moment, which reverses what was credited and charged."""
 
-    ACTION = "defer a downgrade to the end of the period"
+    ACTION = "defer a downgrade, or undo a change made on an unpaid upgrade"
     subscription: ManagedSubscription
     price_id: str
     as_of: datetime
+    deferred: bool = True  # the present price is then scheduled for the period's end
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class CollectDraft:
     invoice_id: str
 
 
-Correction = Cancel | RestorePrice | UndoDowngrade | Reschedule | DropPlans | CollectDraft
+Correction = Cancel | RestorePrice | UndoSwitch | Reschedule | DropPlans | CollectDraft
 
 
 def next_correction(
@@ -87,7 +88,8 @@ def next_correction(
     if live is None:
         return None
     return (
-        _restore_price(live)
+        _undo_changes_after_unpaid_upgrade(live)
+        or _restore_price(live)
         or _undo_downgrade(config, live, customer)
         or _drop_plans(live, customer)
         or _collect_draft(live, customer)
@@ -139,6 +141,30 @@ def next_price(live: ManagedSubscription) -> Price | None:
     return candidates[0] if candidates else None
 
 
+def _undo_changes_after_unpaid_upgrade(live: ManagedSubscription) -> UndoSwitch | None:
+    """Such a change was credited with time that nobody has paid for."""
+    if not live.unpaid_upgrades or live.item.price.id in live.unpaid_upgrades[0].charged:
+        return None
+    upgrade = live.unpaid_upgrades[0]
+    changes = payments.changes_this_period(live.invoices)
+    later = [each for each in changes[: changes.index(upgrade)] if each.status != "void"]
+    if not later or any(each.starts_period for each in later):
+        return None
+    first = later[-1]
+    price = next((each for each in first.credited if each.id in upgrade.charged), None)
+    if price is None or first.prorated_at is None:
+        return None
+    if upgrade.status == "void":
+        return UndoSwitch(live, price.id, first.prorated_at, deferred=False)
+    if _costs_less(live.item.price, price):
+        return UndoSwitch(live, price.id, first.prorated_at)
+    return None  # a further upgrade counts once the first is paid
+
+
+def _costs_less(price: Price, other: Price) -> bool:
+    return (price.amount or 0) < (other.amount or 0)
+
+
 def _restore_price(live: ManagedSubscription) -> RestorePrice | None:
     all_void = all(invoice.status == "void" for invoice in live.unpaid_upgrades)
     if all_void and live.paid_price_id not in (None, live.item.price.id):
@@ -148,8 +174,11 @@ def _restore_price(live: ManagedSubscription) -> RestorePrice | None:
 
 def _undo_downgrade(
     config: Config, live: ManagedSubscription, customer: Customer
-) -> UndoDowngrade | None:
-    """Stripe's portal downgrades at once between products, whatever its configuration says."""
+) -> UndoSwitch | None:
+    """Stripe's portal downgrades at once between products, whatever its configuration says.
+
+    Its credit would let a day of a high tier buy that tier's quota for the month.
+    """
     before = published_before(customer, live.stripe.id)
     if before is None or customer.price_id in (None, live.item.price.id) or live.unpaid_upgrades:
         return None
@@ -163,8 +192,9 @@ def _undo_downgrade(
                 return None
             continue
         cheaper = fee_of(config, live.tier, live.item.price) < fee_of(config, before.tier, served)
-        if cheaper and invoice.prorated_at and not invoice.starts_period:
-            return UndoDowngrade(live, served.id, invoice.prorated_at)
+        was_credited = _costs_less(live.item.price, served)
+        if cheaper and was_credited and invoice.prorated_at and not invoice.starts_period:
+            return UndoSwitch(live, served.id, invoice.prorated_at)
         return None
     return None
 

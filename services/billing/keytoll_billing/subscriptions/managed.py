@@ -101,7 +101,7 @@ def _manage(
     item, tier = _tier_item(config, subscription, last_tier, last_price_id)
 
     paid_price_id: str | None = item.price.id
-    upgrades = payments.unpaid_upgrades(item.price.id, invoices, customer.dismissed_invoices, now)
+    upgrades = payments.unpaid_upgrades(item.price, invoices, customer.dismissed_invoices, now)
     if upgrades:
         old_price = payments.price_before(upgrades[-1], last_price_id)
         if old_price:

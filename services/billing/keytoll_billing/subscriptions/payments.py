@@ -20,6 +20,7 @@ class PaymentState:
     status: SubscriptionStatus
     grace_until: datetime | None = None
     old_debts: tuple[Invoice, ...] = ()  # renewals still open, though a later one was paid
+    written_off: tuple[Invoice, ...] = ()  # uncollectible renewals that stand in the way
 
 
 def first_payment(subscription: StripeSubscription, invoices: Sequence[Invoice]) -> FirstPayment:
@@ -49,20 +50,37 @@ def changes_this_period(invoices: Sequence[Invoice]) -> list[Invoice]:
 
 
 def unpaid_upgrades(
-    price_id: str, invoices: Sequence[Invoice], dismissed: Sequence[str], now: datetime
+    price: Price, invoices: Sequence[Invoice], dismissed: Sequence[str], now: datetime
 ) -> list[Invoice]:
-    """The unpaid invoices through which the subscription came to this price, latest first."""
+    """The unpaid invoices through which the subscription came to this price, latest first.
+
+    A paid change does not clear an unpaid one before it, as Stripe credits the unpaid time.
+    """
     chain = []
-    prices = {price_id}
+    prices = set() if price.amount == 0 else {price.id}  # a price of 0 has no invoice line
+    set_by_hand = False
     for invoice in changes_this_period(invoices):
-        if invoice.id in dismissed or prices.isdisjoint(invoice.charged):
+        if invoice.id in dismissed:
             continue
-        changed_price = not prices.issubset(price.id for price in invoice.credited)
-        if not changed_price or not _is_unpaid(invoice, now):
+        if not _led_to(invoice, prices):
+            # The price has since been changed with no invoice, which only the seller can do.
+            set_by_hand = set_by_hand or invoice.status == "paid"
+            continue
+        credited = {each.id for each in invoice.credited}
+        if prices and prices.issubset(credited):
+            break  # it changed a quantity, and not the price
+        if _is_unpaid(invoice, now):
+            chain.append(invoice)
+        elif set_by_hand:
             break
-        chain.append(invoice)
-        prices = {price.id for price in invoice.credited}
+        prices = credited
     return chain
+
+
+def _led_to(change: Invoice, prices: set[str]) -> bool:
+    if prices:
+        return not prices.isdisjoint(change.charged)
+    return not change.charged
 
 
 def price_before(upgrade: Invoice, last_served_id: str | None) -> Price | None:
@@ -87,11 +105,13 @@ def payment_state(
         return PaymentState("unpaid")
     debts, old_debts = _overdue_renewals(subscription, invoices, before, now)
     if debts:
+        written_off = tuple(each for each in debts if each.status == "uncollectible")
         was_unpaid = before is not None and before.status == "unpaid"
         if was_unpaid or any(_stripe_gave_up(subscription, invoice) for invoice in debts):
-            return PaymentState("unpaid")
+            return PaymentState("unpaid", written_off=written_off)
         # From the oldest, so that another failed renewal gives no new grace.
-        return PaymentState("past_due", min(map(_overdue_since, debts)) + grace)
+        grace_until = min(map(_overdue_since, debts)) + grace
+        return PaymentState("past_due", grace_until, written_off=written_off)
     owes_for_a_change = subscription.status == "past_due" and any(
         each.is_change and each.status == "open" for each in invoices
     )

@@ -235,7 +235,9 @@ def _plan_changes(effective: ManagedSubscription, customer: Customer) -> PlanCha
     if stripe.ended:
         return "portal"
     sellers_plan = customer.sellers_cancel_at or (schedule and schedule.is_sellers_plan)
-    if sellers_plan or stripe.collection_paused or effective.unpaid_upgrades:
+    if sellers_plan or stripe.collection_paused:
+        return "none"
+    if effective.unpaid_upgrades or effective.payment.written_off:
         return "none"
     # Stripe's portal cannot switch these, or would credit a year at once.
     plain = len(stripe.items) == 1 and effective.item.quantity == 1 and not stripe.on_terms

@@ -61,9 +61,13 @@ async def correct(app: App, correction: Correction) -> None:
             await subscriptions.cancel(target.stripe.id)
         case corrections.RestorePrice():
             await subscriptions.set_price(target.stripe.id, target.item, correction.price_id)
-        case corrections.UndoDowngrade():
-            await subscriptions.undo_downgrade(
-                target.stripe, target.item, correction.price_id, correction.as_of
+        case corrections.UndoSwitch():
+            await subscriptions.undo_switch(
+                target.stripe,
+                target.item,
+                correction.price_id,
+                correction.as_of,
+                correction.deferred,
             )
         case corrections.CollectDraft():
             await app.stripe.invoices.resume_collection(correction.invoice_id)

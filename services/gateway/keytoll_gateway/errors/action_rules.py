@@ -85,7 +85,7 @@ def steps_after(code: ErrorCode, context: ActionContext, config: Config) -> list
     if context.signing_up and code in (ErrorCode.VALIDATION_ERROR, ErrorCode.FORBIDDEN):
         return checkout
     steps = _for_an_account(code, context, config)
-    if context.restricted and steps and Step.CONTACT_THE_SELLER not in steps:
+    if context.restricted and steps and steps[0] is not Step.CONTACT_THE_SELLER:
         return [Step.ASK_THE_OWNER]
     return steps
 
@@ -129,18 +129,26 @@ def _upgrades(code: ErrorCode, context: ActionContext, config: Config) -> list[S
         if any(name in config.checkout_tiers for name in better):
             return [Step.UPGRADE_BY_CHECKOUT, Step.CHECKOUT]
         return []
-    if not better or context.plan_changes == "none":
+    if not better:
         return []
     if context.status != "active":  # an upgrade is refused until the open invoice is paid
-        return [Step.PAY_IN_PORTAL]
+        return _ways_to_pay(context)
+    if context.plan_changes == "none":
+        return []
     if context.plan_changes == "api":
         return [Step.UPGRADE_ON_CARD, Step.CHANGE_TIER]
     return [Step.UPGRADE_IN_PORTAL, Step.CHANGE_TIER]
 
 
+def _ways_to_pay(context: ActionContext) -> list[Step]:
+    if context.plan_changes == "none":  # the seller may have written the invoice off
+        return [Step.PAY_IN_PORTAL, Step.CONTACT_THE_SELLER]
+    return [Step.PAY_IN_PORTAL]
+
+
 def _ways_back(context: ActionContext, config: Config) -> list[Step]:
     if context.subscribed or context.status is None:
-        return [Step.PAY_IN_PORTAL]
+        return _ways_to_pay(context)
     if config.checkout_tiers:
         return [Step.CHECKOUT]
     if config.self_serve_tiers:

@@ -208,7 +208,7 @@ class Problems:
         """The actions, and advice for when only the seller can help."""
         steps, site = steps_after(code, context, self._config), self._config.site
         offered = actions.describe(code, steps, context, self._config)
-        if Step.CONTACT_THE_SELLER not in steps:
+        if not steps or steps[0] is not Step.CONTACT_THE_SELLER:
             return offered, None
         if site.support_email:
             return offered, f"Only {site.name} can change this: write to {site.support_email}."
