@@ -11,6 +11,7 @@ from keytoll_catalog.fields import MAX_UNITS, ConfigSection, Count, Name
 from keytoll_catalog.key_styles import KeyStyle
 from keytoll_catalog.models import ModelName, ModelPrice
 from keytoll_catalog.money import to_micros
+from keytoll_catalog.packs import Pack
 from keytoll_catalog.prices import Price
 from keytoll_catalog.routes import RouteRule
 from keytoll_catalog.units import UsageUnit
@@ -76,6 +77,12 @@ class Tier(ConfigSection):
         )
 
 
+def _title(name: str, sold: Tier | Pack | None) -> str:
+    if sold and sold.title:
+        return sold.title
+    return re.sub("[_-]", " ", name).capitalize()
+
+
 class Catalog(ConfigSection):
     """The parts of keytoll.toml that say what is sold."""
 
@@ -84,8 +91,9 @@ class Catalog(ConfigSection):
     models: dict[ModelName, ModelPrice] = Field({}, max_length=1000)
     key_styles: dict[Name, KeyStyle] = {}
     tiers: dict[Name, Tier] = Field(min_length=1, max_length=100)
+    packs: dict[Name, Pack] = Field({}, max_length=50)
 
-    @field_validator("tiers", "key_styles", "models", mode="before")
+    @field_validator("tiers", "key_styles", "models", "packs", mode="before")
     @classmethod
     def _distinct(cls, tables: Any) -> Any:
         if isinstance(tables, dict) and len({name.lower() for name in tables}) < len(tables):
@@ -123,10 +131,10 @@ class Catalog(ConfigSection):
 
     def title(self, tier: str) -> str:
         """A tier's name as customers read it."""
-        plain = re.sub("[_-]", " ", tier).capitalize()
-        if tier not in self.tiers:
-            return plain
-        return self.tiers[tier].title or plain
+        return _title(tier, self.tiers.get(tier))
+
+    def pack_title(self, pack: str) -> str:
+        return _title(pack, self.packs.get(pack))
 
     @property
     def self_serve_tiers(self) -> list[str]:

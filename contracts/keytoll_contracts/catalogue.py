@@ -18,10 +18,17 @@ EVENTS_EXCHANGE = "keytoll.events"
 
 _MODULES = (accounts, billing, gateway, keys, notifier, operator_notices, rolling, sign_in, support)
 
+# Those of credits.py that have a handler.
+_OF_ACCOUNTS: tuple[type[Message], ...] = ()
+
+
+_OF_BILLING: tuple[type[Message], ...] = ()
+
+_KINDS = [kind for module in _MODULES for kind in vars(module).values()]
+
 MESSAGES: dict[str, type[Message]] = {
     kind.TYPE: kind
-    for module in _MODULES
-    for kind in vars(module).values()
+    for kind in (*_KINDS, *_OF_ACCOUNTS, *_OF_BILLING)
     if isinstance(kind, type) and issubclass(kind, Message) and hasattr(kind, "TYPE")
 }
 

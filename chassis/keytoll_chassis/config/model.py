@@ -6,9 +6,13 @@ from typing import Self
 
 from pydantic import model_validator
 
+from keytoll_catalog import currencies
+from keytoll_catalog.money import format_micros
+from keytoll_catalog.packs import Pack, can_use_credits
 from keytoll_catalog.plans import Catalog
 from keytoll_chassis.config import sections
 from keytoll_chassis.errors import Refused
+from keytoll_contracts.access import AccountGrant
 from keytoll_contracts.errors import ErrorCode
 
 
@@ -31,6 +35,19 @@ class Config(Catalog):
             raise ValueError(f"signup.tier: use one of: {', '.join(self.tiers)}")
         return self
 
+    @model_validator(mode="after")
+    def _packs_can_be_charged(self) -> Self:
+        currency = self.billing.currency
+        smallest = currencies.micros_per_unit(currency)
+        least = currencies.minimum_charge(currency) * smallest
+        for name, pack in self.packs.items():
+            if pack.price_micros < least:
+                cause = f"Stripe charges no less than {format_micros(least)} {currency.upper()}"
+                raise ValueError(f"packs.{name}.price: {cause}: raise it")
+            if currencies.chargeable(pack.price_micros, currency) * smallest != pack.price_micros:
+                raise ValueError(f"packs.{name}.price: {currency.upper()} has no cents: round it")
+        return self
+
     @property
     def plans_digest(self) -> str:
         """Changes with any setting that goes into the accounts' limits and entitlements."""
@@ -45,3 +62,18 @@ class Config(Catalog):
         if tier not in offered:
             message = f"tier: {self.why_not_offered(tier)}. Choose from: {', '.join(offered)}."
             raise Refused(ErrorCode.VALIDATION_ERROR, message, "tier")
+
+    def require_pack(self, pack: str, buyer: AccountGrant) -> Pack:
+        """Refuses a pack that is not sold, or that this account could not use, and says why."""
+        if pack not in self.packs:
+            choice = f"Choose from: {', '.join(self.packs)}." if self.packs else "None are sold."
+            raise Refused(ErrorCode.VALIDATION_ERROR, f"pack: Unknown pack. {choice}", "pack")
+        if buyer.status == "suspended":
+            raise Refused(ErrorCode.FORBIDDEN, "This account is suspended.")
+        if buyer.status in ("unpaid", "cancelled"):
+            message = "Credits can only be used on a running plan. Restart yours first."
+            raise Refused(ErrorCode.SUBSCRIPTION_INACTIVE, message)
+        if not can_use_credits(buyer.limits):
+            message = "Credits pay for use past a monthly quota, and your plan has none."
+            raise Refused(ErrorCode.FORBIDDEN, message)
+        return self.packs[pack]

@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, IPvAnyNetwork
 
-from keytoll_catalog.fields import ConfigSection, Count, Name
+from keytoll_catalog.fields import MAX_UNITS, ConfigSection, Count, Name
 from keytoll_chassis.addresses import canonical_email
 
 
@@ -71,6 +71,7 @@ class Upstream(ConfigSection):
 
 class Signup(ConfigSection):
     tier: Name
+    credits: int = Field(0, ge=0, le=MAX_UNITS)
 
 
 class Bus(ConfigSection):
