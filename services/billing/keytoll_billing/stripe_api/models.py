@@ -84,6 +84,7 @@ class Schedule:
     purpose: SchedulePurpose | None  # none if the seller made it, or has edited it
     next_phase: Phase | None
     cancels_at: datetime | None = None
+    settings_digest: str | None = None  # the subscription's, when Keytoll made this
 
     @property
     def is_sellers_plan(self) -> bool:
@@ -122,6 +123,7 @@ class StripeSubscription:
     has_pending_update: bool = False
     schedule: Schedule | None = None
     deferred_price_id: str | None = None  # a downgrade that still has to be scheduled
+    settings_digest: str | None = None  # of its card, coupons, taxes and way of collecting
 
     @property
     def ended(self) -> bool:

@@ -1,5 +1,6 @@
 """Stripe's subscription schedules, which carry downgrades and new billing dates."""
 
+import hashlib
 from typing import Any
 
 import stripe
@@ -11,7 +12,13 @@ from stripe.params import (
 
 from keytoll_billing.stripe_api import metadata
 from keytoll_billing.stripe_api.connection import Connection, Rejected
-from keytoll_billing.stripe_api.models import Phase, PlannedChange, Schedule, SchedulePurpose
+from keytoll_billing.stripe_api.models import (
+    Phase,
+    PlannedChange,
+    Schedule,
+    SchedulePurpose,
+    StripeSubscription,
+)
 from keytoll_billing.stripe_api.prices import Prices
 from keytoll_billing.stripe_api.values import id_of, moment, optional_id
 
@@ -24,11 +31,13 @@ class Schedules:
         self._prices = prices
         self._schedules = connection.v1.subscription_schedules
 
-    async def create(self, subscription_id: str, old_price_id: str, change: PlannedChange) -> None:
+    async def create(
+        self, subscription: StripeSubscription, old_price_id: str, change: PlannedChange
+    ) -> None:
         """For a subscription that has no schedule. All but that one price stays as it is."""
         schedule = await self._stripe.write(
             lambda options: self._schedules.create_async(
-                {"from_subscription": subscription_id}, options
+                {"from_subscription": subscription.id}, options
             )
         )
         running = schedule.phases[0]
@@ -47,7 +56,11 @@ class Schedules:
             "phases": [first, second],
             "end_behavior": "release",
             "proration_behavior": "none",
-            "metadata": {metadata.OURS: change.purpose, metadata.PLANNED_PRICE: change.price_id},
+            "metadata": {
+                metadata.OURS: change.purpose,
+                metadata.PLANNED_PRICE: change.price_id,
+                metadata.SETTINGS: subscription.settings_digest or "",
+            },
         }
         try:
             await self._stripe.write(
@@ -72,7 +85,10 @@ class Schedules:
             return Schedule(schedule.id, None, next_phase, moment(schedule.phases[-1].end_date))
         if len(later) > 1:
             return Schedule(schedule.id, None, next_phase)
-        return Schedule(schedule.id, _purpose(schedule, next_phase), next_phase)
+        digest = metadata.read(schedule, metadata.SETTINGS)
+        return Schedule(
+            schedule.id, _purpose(schedule, next_phase), next_phase, settings_digest=digest
+        )
 
     async def _phase(self, phase: StripePhase) -> Phase:
         items = phase["items"]
@@ -82,6 +98,26 @@ class Schedules:
             quantities=tuple(getattr(item, "quantity", None) for item in items),
             resets_anchor=getattr(phase, "billing_cycle_anchor", None) == "phase_start",
         )
+
+
+def settings_digest(subscription: stripe.Subscription) -> str:
+    """Changes with the settings that a schedule's next phase would put back as they were."""
+
+    def ids(holder: stripe.StripeObject, name: str) -> list[str]:
+        return sorted(id_of(each) for each in getattr(holder, name, None) or ())
+
+    tax = getattr(subscription, "automatic_tax", None)
+    settings = (
+        optional_id(subscription.default_payment_method),
+        subscription.collection_method,
+        getattr(subscription, "days_until_due", None),
+        getattr(subscription, "description", None),
+        bool(tax and tax.enabled),
+        ids(subscription, "discounts"),
+        ids(subscription, "default_tax_rates"),
+        sorted((ids(x, "discounts"), ids(x, "tax_rates")) for x in subscription["items"].data),
+    )
+    return hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
 
 
 def _purpose(schedule: stripe.SubscriptionSchedule, phase: Phase | None) -> SchedulePurpose | None:

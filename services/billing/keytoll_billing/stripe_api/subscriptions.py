@@ -15,7 +15,7 @@ from keytoll_billing.stripe_api.checkouts import ON_THE_FIRST, Purchase
 from keytoll_billing.stripe_api.connection import PAGE, Connection
 from keytoll_billing.stripe_api.models import StripeSubscription, SubscriptionItem
 from keytoll_billing.stripe_api.prices import price_of
-from keytoll_billing.stripe_api.schedules import Schedules
+from keytoll_billing.stripe_api.schedules import Schedules, settings_digest
 from keytoll_billing.stripe_api.values import id_of, moment, optional_id, optional_moment
 
 
@@ -99,6 +99,9 @@ class Subscriptions:
             subscription_id, {"items": [_with_price(item, price_id)], "proration_behavior": "none"}
         )
 
+    async def note_deferred(self, subscription_id: str, price_id: str) -> None:
+        await self._update(subscription_id, {"metadata": {metadata.DEFERRED_PRICE: price_id}})
+
     async def forget_deferred(self, subscription_id: str) -> None:
         await self._update(subscription_id, {"metadata": {metadata.DEFERRED_PRICE: ""}})
 
@@ -152,6 +155,7 @@ class Subscriptions:
             has_pending_update=subscription.pending_update is not None,
             schedule=await self._schedules.describe(subscription.schedule),
             deferred_price_id=metadata.read(subscription, metadata.DEFERRED_PRICE),
+            settings_digest=settings_digest(subscription),
         )
 
 

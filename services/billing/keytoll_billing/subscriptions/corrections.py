@@ -239,9 +239,11 @@ def _reschedule(
 
 
 def is_scheduled(live: ManagedSubscription, change: PlannedChange) -> bool:
-    """Also false if the seller has changed an item since, which the schedule would undo."""
+    """Also false if an item, the card or a coupon has changed since, which it would undo."""
     schedule = live.stripe.schedule
     if schedule is None or schedule.next_phase is None or schedule.purpose != change.purpose:
+        return False
+    if schedule.settings_digest != live.stripe.settings_digest:
         return False
     phase = schedule.next_phase
     expected = {item.price.id: item.quantity for item in live.stripe.items if item != live.item}

@@ -18,7 +18,12 @@ from keytoll_billing.notices.rules import DECIDED_KINDS, Notice, NoticeKind
 from keytoll_billing.overage import ledger
 from keytoll_billing.overage import rules as overage_rules
 from keytoll_billing.stripe_api import Declined, Rejected
-from keytoll_billing.stripe_api.models import Invoice, StripeSnapshot, StripeSubscription
+from keytoll_billing.stripe_api.models import (
+    Invoice,
+    PlannedChange,
+    StripeSnapshot,
+    StripeSubscription,
+)
 from keytoll_billing.subscriptions import corrections, rules
 from keytoll_billing.subscriptions.corrections import Correction
 from keytoll_billing.subscriptions.managed import ManagedSubscription
@@ -78,15 +83,24 @@ async def correct(app: App, correction: Correction) -> None:
             if target.stripe.cancel_at:
                 await subscriptions.keep(target.stripe.id)
         case corrections.Reschedule():
-            if target.stripe.schedule:
-                await app.stripe.schedules.release(target.stripe.schedule.id)
-            if correction.change:
-                old_price_id = target.item.price.id
-                await app.stripe.schedules.create(target.stripe.id, old_price_id, correction.change)
-            if target.stripe.deferred_price_id:
-                await subscriptions.forget_deferred(target.stripe.id)
+            await _reschedule(app, target, correction.change)
         case _:
             assert_never(correction)
+
+
+async def _reschedule(app: App, live: ManagedSubscription, change: PlannedChange | None) -> None:
+    stripe, planned = live.stripe, corrections.next_price(live)
+    is_deferred = stripe.deferred_price_id is not None
+    if change and planned and planned.id == change.price_id:
+        # Or a crash between the two schedules would lose the customer's downgrade.
+        await app.stripe.subscriptions.note_deferred(stripe.id, change.price_id)
+        is_deferred = True
+    if stripe.schedule:
+        await app.stripe.schedules.release(stripe.schedule.id)
+    if change:
+        await app.stripe.schedules.create(stripe, live.item.price.id, change)
+    if is_deferred:
+        await app.stripe.subscriptions.forget_deferred(stripe.id)
 
 
 async def apply_now(app: App, customer: Customer) -> Grants:
