@@ -16,4 +16,13 @@ REGRESSIONS = {
     "an operator hears of a debit for overage that never arrives": (
         "feb02: checkout small, portal_card bank, calls 16"
     ),
+    "a scheduled downgrade does not bring back a card that was replaced": (
+        "jan10: checkout large, tier small; jan31: portal_card declining"
+    ),
+    "a scheduled downgrade keeps a coupon that came after it": (
+        "jan10: checkout large, tier small, coupon"
+    ),
+    "a renewal does not hide an upgrade that was never paid": (
+        "jan10: signup, portal_card declining; jan22: invoice_price small"
+    ),
 }

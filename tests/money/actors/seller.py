@@ -60,6 +60,10 @@ class Seller(Actor):
 
     async def schedule_price(self, price):
         subscription = await self._without_schedule()
+        if method := subscription["default_payment_method"]:
+            # Not in the phases, which would bring it back after the customer has replaced it.
+            default = {"default_payment_method": method}
+            await self._do("POST", f"customers/{self.person.stripe_id}", invoice_settings=default)
         made = await self.world.stripe(
             "POST", "subscription_schedules", from_subscription=subscription["id"]
         )
@@ -71,8 +75,6 @@ class Seller(Actor):
         for phase in (first, second):
             if subscription["discounts"]:
                 phase["discounts"] = [{"discount": each} for each in subscription["discounts"]]
-            if method := subscription["default_payment_method"]:
-                phase["default_payment_method"] = method
             if self.account.subscription.sends_invoices:
                 phase["collection_method"] = "send_invoice"
                 phase["invoice_settings"] = {"days_until_due": DAYS_UNTIL_DUE}

@@ -23,6 +23,10 @@ def late_renewals(account):
             continue
         if invoice.status == "paid" and invoice.paid:
             before, paid, after = before + after, invoice, []
+        elif invoice.status == "paid":
+            after = [each for each in after if each.status != "uncollectible"]
+        elif invoice.status == "uncollectible" and account.subscription.paused:
+            continue
         elif late_since(invoice, account.now):
             after.append(invoice)
     return [each for each in before if each.status == "open"], paid, after
@@ -38,6 +42,30 @@ def late_upgrade(account):
     return None
 
 
+def late_changes(account):
+    """The open invoices of failed upgrades, in this period or an earlier one."""
+    upgrade = account.subscription.upgrade
+    held = upgrade and upgrade.held and upgrade.invoice
+    found = [i for i in account.invoices("change") if i.status == "open" and i.id != held]
+    return [each for each in found if late_since(each, account.now)]
+
+
+def _is_last_word(account, change):
+    """Stripe calls a subscription past due for its newest invoice, until a later one is closed."""
+    invoices = account.books.invoices
+    for later in invoices[invoices.index(change) + 1 :]:
+        if later.subscription != change.subscription or later.status == "draft":
+            continue
+        if later.status != "open" or later.finalized_at < late_since(change, account.now):
+            return False
+    return not change.processing
+
+
+def written_off(account):
+    """Uncollectible renewals that keep the account overdue."""
+    return [each for each in late_renewals(account)[2] if each.status == "uncollectible"]
+
+
 def payment_status(account):
     """What the subscription alone gives: a status, and whether calls pass."""
     subscription = account.paying
@@ -50,8 +78,7 @@ def payment_status(account):
         return "past_due", account.now < late_since(recent[0], account.now) + GRACE
     if old:
         return "past_due", account.now < paid.period_end + GRACE
-    upgrade = late_upgrade(account)
-    if upgrade and upgrade.status == "open" and not upgrade.processing:
+    if any(_is_last_word(account, each) for each in late_changes(account)):
         return "past_due", True
     return "active", True
 
@@ -71,7 +98,7 @@ def is_overdue(account):
 def plan_changes(account):
     subscription = account.paying
     sellers_say = subscription.seller_has_plans or subscription.paused
-    if account.assigned or sellers_say or subscription.awaits_payment:
+    if account.assigned or sellers_say or subscription.awaits_payment or written_off(account):
         return "none"
     plain = subscription.quantity == 1 and not subscription.add_on
     if not plain or subscription.sends_invoices or subscription.downgrade:

@@ -80,9 +80,10 @@ def tier(account, wanted):
     subscription = account.subscription
     if account.suspended:
         return FORBIDDEN
-    if account.paying and wanted == account.tier:
-        if not account.assigned:
-            _take_back_plans(subscription)
+    if account.paying and wanted == subscription.tier:
+        if account.assigned:
+            return FORBIDDEN
+        _take_back_plans(subscription)
         return "200 unchanged"
     if not TIERS[wanted].self_serve:
         return "422 validation_error"

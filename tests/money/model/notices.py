@@ -40,7 +40,7 @@ def _of_subscription(account, subscription):
 
 
 def _uncollected(account):
-    """Unpaid invoices that cost the customer no access, so that nothing makes them pay."""
+    """Unpaid invoices that nothing makes the customer pay, or that the portal does not offer."""
     books, subscription = account.books, account.paying
     for invoice in books.invoices:
         if invoice.status != "open" or invoice.of_deleted_customer:
@@ -53,6 +53,8 @@ def _uncollected(account):
     if subscription is None:
         return
     yield from access.late_renewals(account)[0]
+    yield from access.written_off(account)
+    yield from access.late_changes(account)
     if upgrade := access.late_upgrade(account):
         yield upgrade
     if access.payment_status(account)[0] == "active" and not subscription.paused:

@@ -84,6 +84,7 @@ def schedule_price(account, price):
     subscription = _repriceable(account, price)
     need(not subscription.cancelling)
     subscription.next_price = price
+    account.default_card = account.card
     return DONE
 
 
