@@ -25,4 +25,12 @@ REGRESSIONS = {
     "a renewal does not hide an upgrade that was never paid": (
         "jan10: signup, portal_card declining; jan22: invoice_price small"
     ),
+    "paying what Stripe gave up on lets the account in at once": (
+        "jan10: checkout small, portal_card declining; feb12: give_up unpaid;"
+        " mar03: portal_card good, pay_invoice oldest"
+    ),
+    "an overdue account is let in by a debit only when it arrives": (
+        "jan10: checkout small, portal_card bank; feb12: debit_bounces;"
+        " mar03: pay_invoice oldest; mar19: debit_clears"
+    ),
 }

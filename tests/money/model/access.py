@@ -1,5 +1,7 @@
 """Who is served, from what has been paid."""
 
+from dataclasses import replace
+
 from tests.money.model.months import months_later, next_first
 from tests.money.model.plans import GRACE, LONGEST_PROCESSING, TIERS
 
@@ -27,6 +29,8 @@ def late_renewals(account):
             after = [each for each in after if each.status != "uncollectible"]
         elif invoice.status == "uncollectible" and account.subscription.paused:
             continue
+        elif invoice.unpaid and invoice.id in account.subscription.doubted:
+            after.append(replace(invoice, processing=False))
         elif late_since(invoice, account.now):
             after.append(invoice)
     return [each for each in before if each.status == "open"], paid, after
@@ -71,9 +75,9 @@ def payment_status(account):
     subscription = account.paying
     if subscription is None:
         return "cancelled", False
-    if any(account.books.get(each).unpaid for each in subscription.given_up):
-        return "unpaid", False
     old, paid, recent = late_renewals(account)
+    if any(each.id in subscription.given_up for each in recent):
+        return "unpaid", False
     if recent:
         return "past_due", account.now < late_since(recent[0], account.now) + GRACE
     if old:

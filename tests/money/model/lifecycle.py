@@ -147,7 +147,19 @@ def read_books(account, books):
         _follow_upgrade(account, subscription, subscription.upgrade)
     if subscription and not subscription.settled:
         _follow_first_payment(account)
+    if account.paying:
+        _follow_renewals(account, account.paying)
     return books.fees_since(earlier)
+
+
+def _follow_renewals(account, subscription):
+    """One that comes while the account is overdue gets no benefit of the doubt."""
+    status, _ = access.payment_status(account)
+    for invoice in account.invoices("renewal"):
+        if status == "unpaid" and invoice.status == "draft" and not invoice.collecting:
+            subscription.given_up.add(invoice.id)
+        if invoice.processing and (status != "active" or invoice.id in subscription.given_up):
+            subscription.doubted.add(invoice.id)
 
 
 def _follow_upgrade(account, subscription, upgrade):

@@ -35,6 +35,7 @@ class Subscription:
     invoiced_add_on: int = 0
     upgrade: Upgrade | None = None
     given_up: set[str] = field(default_factory=set)
+    doubted: set[str] = field(default_factory=set)  # debits that began while it was overdue
     excused: set[str] = field(default_factory=set)  # renewals made while collection was paused
     # The customer's plans
     downgrade: str | None = None

@@ -101,7 +101,7 @@ def payment_state(
     """`before` is what was last published of this same subscription."""
     if subscription.ended:
         return PaymentState("cancelled")
-    if subscription.status not in _SERVED_IN_STRIPE:
+    if subscription.status not in _SERVED_IN_STRIPE and not _has_paid_up(subscription, invoices):
         return PaymentState("unpaid")
     debts, old_debts = _overdue_renewals(subscription, invoices, before, now)
     if debts:
@@ -132,6 +132,14 @@ def next_deadline(invoices: Sequence[Invoice], now: datetime) -> datetime | None
         if invoice.status == "open"
     ]
     return min((deadline for deadline in deadlines if deadline > now), default=None)
+
+
+def _has_paid_up(subscription: StripeSubscription, invoices: Sequence[Invoice]) -> bool:
+    """Stripe says `unpaid` until it has collected a later draft too, which takes it an hour."""
+    renewals = [each for each in invoices if each.is_renewal]
+    if subscription.status != "unpaid" or any(each.status == "open" for each in renewals):
+        return False
+    return any(each.status == "draft" and each.collecting for each in renewals[:1])
 
 
 def _overdue_renewals(
