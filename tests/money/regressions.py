@@ -33,4 +33,10 @@ REGRESSIONS = {
         "jan10: checkout small, portal_card bank; feb12: debit_bounces;"
         " mar03: pay_invoice oldest; mar19: debit_clears"
     ),
+    "an upgrade that bounced is not credited to the next": (
+        "jan10: signup, portal_card bank, tier large, debit_bounces, tier small"
+    ),
+    "an invoiced upgrade from a free tier ends when it is overdue or voided": (
+        "jan10: signup, send_invoices, tier small; jan22: void oldest"
+    ),
 }

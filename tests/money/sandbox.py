@@ -28,7 +28,8 @@ bus = {{ retry_delays = [0.2], request_seconds = 60, provider_seconds = 120 }}
 
 [billing]
 grace_days = {GRACE.days}
-reconcile_seconds = 86400  # only when a history says so, or it would hide a webhook's failure
+# The longest, so that only a history reconciles. Another round would hide a webhook's failure.
+reconcile_seconds = {400 * 86400}
 reconcile_per_second = 100
 
 [limits]

@@ -29,6 +29,8 @@ def late_renewals(account):
             after = [each for each in after if each.status != "uncollectible"]
         elif invoice.status == "uncollectible" and account.subscription.paused:
             continue
+        elif invoice.status == "uncollectible":
+            after.append(invoice)
         elif invoice.unpaid and invoice.id in account.subscription.doubted:
             after.append(replace(invoice, processing=False))
         elif late_since(invoice, account.now):
@@ -79,7 +81,7 @@ def payment_status(account):
     if any(each.id in subscription.given_up for each in recent):
         return "unpaid", False
     if recent:
-        return "past_due", account.now < late_since(recent[0], account.now) + GRACE
+        return "past_due", account.now < (recent[0].due_at or recent[0].finalized_at) + GRACE
     if old:
         return "past_due", account.now < paid.period_end + GRACE
     if any(_is_last_word(account, each) for each in late_changes(account)):

@@ -70,8 +70,7 @@ def prorate(account, price):
 def invoice_upgrade(account, tier, *, held=False):
     """The tier follows once `read_books` finds the invoice paid."""
     subscription = account.subscription
-    before = subscription.tier, subscription.price, subscription.invoiced_rate
-    subscription.upgrade = Upgrade(tier, *before, held)
+    subscription.upgrade = Upgrade(tier, subscription.tier, subscription.price, held)
     _charge_proration(account, tier)
     if not held:
         subscription.price = tier
@@ -175,8 +174,9 @@ def _follow_upgrade(account, subscription, upgrade):
         if upgrade.held:
             subscription.downgrade, subscription.cancelling = None, False
     elif invoice.status == "void":
-        subscription.price, subscription.invoiced_rate = upgrade.old_price, upgrade.old_rate
-        subscription.upgrade = None
+        subscription.price, subscription.upgrade = upgrade.old_price, None
+        if not upgrade.held:
+            subscription.invoiced_rate = subscription.rate
     elif invoice.status == "open" and invoice.due_at and account.now < invoice.due_at:
         subscription.tier = upgrade.tier
 

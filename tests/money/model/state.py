@@ -17,7 +17,6 @@ class Upgrade:
     tier: str
     old_tier: str
     old_price: str
-    old_rate: int
     held: bool  # Stripe changes the price only once it is paid
     invoice: str | None = None
 

@@ -19,6 +19,11 @@ class OperatorSettings(BaseModel):
     suspended: bool = False
 
 
+class ServedPlan(BaseModel):
+    tier: str
+    price_id: str | None
+
+
 class Customer(Record):
     """Its id is the account's. It is written only under the customer's lease."""
 
@@ -41,6 +46,7 @@ class Customer(Record):
     known_tiers: dict[str, str] = {}  # the last known tier of each live subscription
     settled: list[str] = []  # subscriptions whose first invoice is known to have settled
     dismissed_invoices: list[str] = []  # voided upgrades that are no longer in effect
+    served_before: dict[str, ServedPlan] = {}  # by the id of an upgrade's unpaid invoice
     moved_to_quota: str | None = None  # a subscription that has moved to a monthly quota
     sellers_cancel_at: datetime | None = None
     pending_upgrade: str | None = None  # an invoice that waits for the card's holder

@@ -69,6 +69,21 @@ class Invoices:
     async def remove_item(self, item_id: str) -> None:
         await self._stripe.call(lambda: self._items.delete_async(item_id))
 
+    async def remove_prorations(self, customer_id: str, subscription_item_id: str) -> None:
+        """Those of one subscription item that are on no invoice yet."""
+        pending = await self._stripe.read_all(
+            lambda: self._items.list_async(
+                {"customer": customer_id, "pending": True, "limit": PAGE}
+            )
+        )
+        for item in pending:
+            details = item.parent and item.parent.subscription_details
+            if (
+                item.proration
+                and getattr(details, "subscription_item", None) == subscription_item_id
+            ):
+                await self.remove_item(item.id)
+
     async def void(self, invoice_id: str) -> None:
         await self._stripe.write(
             lambda options: self._invoices.void_invoice_async(invoice_id, None, options)

@@ -12,6 +12,7 @@ ENTRY = "keytoll_entry"
 OURS = "keytoll"
 PLANNED_PRICE = "keytoll_price"
 PORTAL = "keytoll_portal"
+RESTORING = "keytoll_restoring"
 SETTINGS = "keytoll_settings"
 TIER = "keytoll_tier"
 

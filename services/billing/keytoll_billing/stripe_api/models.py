@@ -123,6 +123,7 @@ class StripeSubscription:
     has_pending_update: bool = False
     schedule: Schedule | None = None
     deferred_price_id: str | None = None  # a downgrade that still has to be scheduled
+    restored_item_id: str | None = None  # its pending prorations still have to be deleted
     settings_digest: str | None = None  # of its card, coupons, taxes and way of collecting
 
     @property

@@ -99,6 +99,21 @@ class Subscriptions:
             subscription_id, {"items": [_with_price(item, price_id)], "proration_behavior": "none"}
         )
 
+    async def restore_price(
+        self, subscription_id: str, item: SubscriptionItem, price_id: str
+    ) -> None:
+        """With prorations that the caller must delete. Without them, Stripe would go on taking
+        the dearer price as paid, and credit it at the next change."""
+        params: SubscriptionUpdateParams = {
+            "items": [_with_price(item, price_id)],
+            "proration_behavior": "create_prorations",
+            "metadata": {metadata.RESTORING: item.id},
+        }
+        await self._update(subscription_id, params)
+
+    async def forget_restored(self, subscription_id: str) -> None:
+        await self._update(subscription_id, {"metadata": {metadata.RESTORING: ""}})
+
     async def note_deferred(self, subscription_id: str, price_id: str) -> None:
         await self._update(subscription_id, {"metadata": {metadata.DEFERRED_PRICE: price_id}})
 
@@ -155,6 +170,7 @@ class Subscriptions:
             has_pending_update=subscription.pending_update is not None,
             schedule=await self._schedules.describe(subscription.schedule),
             deferred_price_id=metadata.read(subscription, metadata.DEFERRED_PRICE),
+            restored_item_id=metadata.read(subscription, metadata.RESTORING),
             settings_digest=settings_digest(subscription),
         )
 

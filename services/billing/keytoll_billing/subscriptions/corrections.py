@@ -35,6 +35,15 @@ class RestorePrice:
 
 
 @dataclass(frozen=True)
+class DropProrations:
+    """Putting the price back made them, and they would credit time that nobody paid for."""
+
+    ACTION = "delete the pending prorations of a voided upgrade"
+    subscription: ManagedSubscription
+    item_id: str
+
+
+@dataclass(frozen=True)
 class UndoSwitch:
     """Go back to this price as of that moment, which reverses what was credited and charged."""
 
@@ -71,7 +80,9 @@ class CollectDraft:
     invoice_id: str
 
 
-Correction = Cancel | RestorePrice | UndoSwitch | Reschedule | DropPlans | CollectDraft
+Correction = (
+    Cancel | RestorePrice | DropProrations | UndoSwitch | Reschedule | DropPlans | CollectDraft
+)
 
 
 def next_correction(
@@ -87,6 +98,8 @@ def next_correction(
             return Cancel(each)
     if live is None:
         return None
+    if live.stripe.restored_item_id:
+        return DropProrations(live, live.stripe.restored_item_id)
     return (
         _undo_changes_after_unpaid_upgrade(live)
         or _restore_price(live)

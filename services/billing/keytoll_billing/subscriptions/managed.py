@@ -104,8 +104,11 @@ def _manage(
     upgrades = payments.unpaid_upgrades(item.price, invoices, customer.dismissed_invoices, now)
     if upgrades:
         old_price = payments.price_before(upgrades[-1], last_price_id)
+        served = customer.served_before.get(upgrades[-1].id)
         if old_price:
             paid_price_id, tier = old_price.id, tier_of_price(config, old_price) or last_tier
+        elif served:
+            paid_price_id, tier = served.price_id, served.tier
         else:
             paid_price_id, tier = last_price_id, last_tier or _cheapest_tier(config)
     tier = tier or last_tier

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from keytoll_billing.customers.records import Customer
+from keytoll_billing.customers.records import Customer, ServedPlan
 from keytoll_billing.notices.rules import Notice, notices_about
 from keytoll_billing.stripe_api.models import StripeSnapshot, StripeSubscription
 from keytoll_billing.stripe_api.portal import PortalMode
@@ -142,6 +142,7 @@ def _remember(
         for invoice in payments.changes_this_period(each.invoices)
         if invoice.status == "void" and invoice not in each.unpaid_upgrades
     ]
+    after.served_before = _served_before(live, before)
     if not any(x.id == before.pending_upgrade and x.status == "open" for x in snapshot.invoices):
         after.pending_upgrade = None
     if live is None or not corrections.is_left_unscheduled(live, before, now):
@@ -150,6 +151,19 @@ def _remember(
         after.moved_to_quota = live.stripe.id
     after.sellers_cancel_at = _sellers_cancellation(live.stripe, before, now) if live else None
     return after
+
+
+def _served_before(live: ManagedSubscription | None, customer: Customer) -> dict[str, ServedPlan]:
+    """An upgrade from a price of 0 credits nothing, so its invoice does not name the old plan."""
+    before = managed.published_before(customer, live.stripe.id) if live else None
+    if live is None or before is None:
+        return {}
+    served = ServedPlan(tier=before.tier, price_id=customer.price_id)
+    return {
+        invoice.id: customer.served_before.get(invoice.id, served)
+        for invoice in payments.changes_this_period(live.invoices)
+        if invoice.status != "paid" and not invoice.credited
+    }
 
 
 def _sellers_cancellation(

@@ -34,7 +34,7 @@ from keytoll_contracts.accounts import ApplySubscription
 from keytoll_contracts.billing import SubscriptionChanged
 
 _DOUBLES = Counter("keytoll_double_subscriptions", "Customers found with two live subscriptions.")
-_MAX_CORRECTIONS = 5
+_MAX_CORRECTIONS = 6
 _RETRY_CORRECTION = timedelta(hours=6)
 
 
@@ -64,8 +64,16 @@ async def correct(app: App, correction: Correction) -> None:
     match correction:
         case corrections.Cancel():
             await subscriptions.cancel(target.stripe.id)
-        case corrections.RestorePrice():
+        case corrections.RestorePrice() if any(x.starts_period for x in target.unpaid_upgrades):
+            # Going back may start a period too, whose invoice would take the credit at once.
             await subscriptions.set_price(target.stripe.id, target.item, correction.price_id)
+        case corrections.RestorePrice():
+            await subscriptions.restore_price(target.stripe.id, target.item, correction.price_id)
+        case corrections.DropProrations():
+            await app.stripe.invoices.remove_prorations(
+                target.stripe.customer_id, correction.item_id
+            )
+            await subscriptions.forget_restored(target.stripe.id)
         case corrections.UndoSwitch():
             await subscriptions.undo_switch(
                 target.stripe,
