@@ -46,6 +46,7 @@ def _invoice(raw, processing):
         fee=sum(map(_net, fees)),
         overage=sum(map(_net, overage)),
         paid=raw["amount_paid"],
+        from_credit=max(min(raw["total"], -(raw["starting_balance"] or 0)), 0),
         attempted=raw["attempted"],
         processing=processing,
         collecting=raw["auto_advance"],

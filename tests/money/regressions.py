@@ -39,4 +39,13 @@ REGRESSIONS = {
     "an invoiced upgrade from a free tier ends when it is overdue or voided": (
         "jan10: signup, send_invoices, tier small; jan22: void oldest"
     ),
+    "a renewal too small to charge does not excuse an unpaid one": (
+        "jan10: checkout small, send_invoices; feb02: tier free, calls 6"
+    ),
+    "an operator hears of the renewals of a subscription that was never paid for": (
+        "jan10: checkout_by_debit small; feb02: debit_bounces"
+    ),
+    "a free renewal closes the notice of a voided one": (
+        "jan10: checkout small, calls 16, tier free, portal_card declining; feb02: void oldest"
+    ),
 }

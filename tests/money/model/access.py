@@ -23,7 +23,7 @@ def late_renewals(account):
     for invoice in account.invoices("renewal"):
         if invoice.id in account.subscription.excused:
             continue
-        if invoice.status == "paid" and invoice.paid:
+        if invoice.status == "paid" and (invoice.paid or invoice.from_credit):
             before, paid, after = before + after, invoice, []
         elif invoice.status == "paid":
             after = [each for each in after if each.status != "uncollectible"]

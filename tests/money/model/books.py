@@ -16,6 +16,7 @@ class Invoice:
     fee: int = 0
     overage: int = 0
     paid: int = 0
+    from_credit: int = 0  # what the customer's credit balance covered
     attempted: bool = False
     processing: bool = False
     collecting: bool = True  # Stripe will go on with it by itself

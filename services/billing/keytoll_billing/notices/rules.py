@@ -194,12 +194,12 @@ def _abandoned_invoices(
         if invoice.is_overage and invoice.status == "open" and _is_late(invoice, now):
             yield invoice
     for each in managed:
-        if each.first_payment != "settled":
-            continue
-        yield from each.payment.old_debts
         if each.stripe.ended:
             yield from (invoice for invoice in each.invoices if invoice.status == "open")
             continue
+        if each.first_payment != "settled":
+            continue
+        yield from each.payment.old_debts
         yield from each.payment.written_off
         this_period = changes_this_period(each.invoices)
         for invoice in each.invoices:

@@ -137,6 +137,8 @@ async def _take_free_renewal(app: App, customer: Customer, event: TakeStripeEven
         has_plans = subscription.next_tier or subscription.cancel_at or locked.customer.review_at
         if not is_free or has_plans or await _may_owe(app, customer.id):
             return False
+        if any(x.kind in rules.DECIDED_KINDS for x in await app.notices.of_account(customer.id)):
+            return False  # the new period may end its cause
         period_end = event.free_renewal.period_end
         if period_end and subscription.period_end and period_end > subscription.period_end:
             locked.customer.subscription = subscription.model_copy(

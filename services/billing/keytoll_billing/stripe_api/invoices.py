@@ -142,6 +142,7 @@ class Invoices:
             collecting=bool(invoice.auto_advance),
             attempted=invoice.attempt_count > 0,
             retry_planned=invoice.attempt_count > 0 and invoice.next_payment_attempt is not None,
+            carried_over=invoice.amount_due == 0 and (invoice.ending_balance or 0) > 0,
             is_overage=metadata.read(invoice, metadata.OURS) == "overage",
         )
         if plain.reason != "subscription_update":

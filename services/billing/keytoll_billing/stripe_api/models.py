@@ -41,6 +41,7 @@ class Invoice:
     attempted: bool = False
     retry_planned: bool = False
     is_overage: bool = False  # Keytoll made it, for overage alone
+    carried_over: bool = False  # too small to charge: `paid`, but added to the next invoice
     starts_period: bool = False
     credited: tuple[Price, ...] = ()  # prices whose unused time it gives back, latest first
     charged: tuple[str, ...] = ()  # ids of the prices whose time it charges for

@@ -207,4 +207,4 @@ def _is_unpaid(invoice: Invoice, now: datetime) -> bool:
 
 
 def _is_paid_with_money(invoice: Invoice) -> bool:
-    return invoice.status == "paid" and invoice.total > 0
+    return invoice.status == "paid" and invoice.total > 0 and not invoice.carried_over
