@@ -12,7 +12,8 @@ from typing import TypeVar
 from aiohttp import web
 from pydantic import BaseModel, Field, ValidationError
 
-from keytoll_sandbox.stand_in import new_app, serve
+from keytoll_sandbox.sample_api import anthropic_api, mcp_server, openai_api
+from keytoll_sandbox.stand_in import new_app
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -138,6 +139,13 @@ def create_app(data: Path) -> web.Application:
     app.router.add_delete("/v1/brands/{id}", brands.delete)
     app.router.add_post("/v1/pipeline/run", Pipeline().run)
     app.router.add_get("/v1/events", events)
+    app.router.add_get("/v1/models", openai_api.models)
+    app.router.add_post("/v1/chat/completions", openai_api.chat)
+    app.router.add_post("/v1/completions", openai_api.completions)
+    app.router.add_post("/v1/responses", openai_api.responses)
+    app.router.add_post("/v1/embeddings", openai_api.embeddings)
+    app.router.add_post("/v1/messages", anthropic_api.messages)
+    app.router.add_route("*", "/mcp", mcp_server.answer)
     app.router.add_route("*", r"/{path:[\s\S]*}", echo)
     return app
 
@@ -189,7 +197,3 @@ def _error(
     """In the shape of Keytoll's own errors, so that a client needs one way to read them."""
     body = {"error": code, "message": message, **details, "actions": actions}
     return kind(text=json.dumps(body), content_type="application/json")
-
-
-if __name__ == "__main__":
-    serve(create_app)
