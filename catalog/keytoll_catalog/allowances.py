@@ -54,10 +54,10 @@ def allowance_of(limits: Limits, window: Window) -> Allowance | None:
     return next((each for each in allowances_of(limits) if each.window == window), None)
 
 
-def missing_size(limits: Limits) -> tuple[str, str] | None:
-    """A field that is set in vain, and the field that it needs."""
+def missing_size(given: Limits, in_force: Limits) -> tuple[str, str] | None:
+    """A field of `given` that is set in vain, and the field that `in_force` lacks for it."""
     for detail, window in _DETAILS.items():
-        if getattr(limits, detail) and allowance_of(limits, window) is None:
+        if getattr(given, detail) and allowance_of(in_force, window) is None:
             return detail, SIZE_FIELDS[window]
     return None
 

@@ -9,6 +9,7 @@ from pydantic import Field, JsonValue, field_validator, model_validator
 from keytoll_catalog.allowances import Allowance, allowances_of, missing_size
 from keytoll_catalog.fields import MAX_UNITS, ConfigSection, Count, Name
 from keytoll_catalog.key_styles import KeyStyle
+from keytoll_catalog.limits import MAX_CONCURRENCY, OveragePrice, Rate
 from keytoll_catalog.models import ModelName, ModelPrice
 from keytoll_catalog.money import to_micros
 from keytoll_catalog.packs import Pack
@@ -30,10 +31,10 @@ class Tier(ConfigSection):
     price: Decimal = Field(ge=0, lt=1_000_000, decimal_places=2)
     daily_calls: Count | None = None
     monthly_calls: int | None = Field(None, ge=0, le=MAX_UNITS)
-    rpm: Count | None = Field(None, le=10**8)
-    burst: Count | None = Field(None, le=10**8)
-    concurrency: Count | None = Field(None, le=100_000)
-    overage: Decimal | None = Field(None, gt=0, le=1000, decimal_places=6)
+    rpm: Rate | None = None
+    burst: Rate | None = None
+    concurrency: Count | None = Field(None, le=MAX_CONCURRENCY)
+    overage: OveragePrice | None = None
     key_style: Name | None = None
     entitlements: dict[str, JsonValue] = {}
     self_serve: bool = True
@@ -51,7 +52,7 @@ class Tier(ConfigSection):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        missing = missing_size(self.limits)
+        missing = missing_size(self.limits, self.limits)
         if missing:
             detail, size = missing
             raise ValueError(f"{_MEANINGS[detail]} {size}: set that too")
@@ -143,6 +144,10 @@ class Catalog(ConfigSection):
     @property
     def checkout_tiers(self) -> list[str]:
         return [name for name in self.self_serve_tiers if self.tiers[name].price]
+
+    @property
+    def free_tiers(self) -> list[str]:
+        return [name for name, tier in self.tiers.items() if tier.price == 0]
 
     def why_not_offered(self, tier: str) -> str:
         if tier not in self.tiers:

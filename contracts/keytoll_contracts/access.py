@@ -7,7 +7,8 @@ from pydantic import Field, JsonValue
 
 from keytoll_contracts.base import Micros, Model, Time
 
-Status = Literal["active", "past_due", "unpaid", "cancelled", "suspended"]
+SubscriptionStatus = Literal["active", "past_due", "unpaid", "cancelled"]  # from best to worst
+Status = Literal[SubscriptionStatus, "suspended"]
 # Where a subscriber can choose another tier: in Stripe's portal and by POST /v1/account/tier,
 # by that route alone, or nowhere, because the seller has set or planned something.
 PlanChanges = Literal["portal", "api", "none"]

@@ -5,9 +5,9 @@ from typing import Literal
 from pydantic import Field
 
 from keytoll_contracts.access import PlanChanges
+from keytoll_contracts.access import SubscriptionStatus as SubscriptionStatus
 from keytoll_contracts.base import Micros, Model, Time
 
-SubscriptionStatus = Literal["active", "past_due", "unpaid", "cancelled"]
 Interval = Literal["day", "week", "month", "year"]
 
 

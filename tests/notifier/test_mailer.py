@@ -20,10 +20,13 @@ from keytoll_notifier.composing.composer import Composer
 from keytoll_notifier.composing.rendering import Templates
 from keytoll_notifier.delivery import handlers
 from keytoll_notifier.delivery.mailer import Mailer
-from keytoll_notifier.delivery.records import LatestNotices, Mailing, Mailings, NoticeHistory
+from keytoll_notifier.delivery.records import (
+    LatestNoticesRepository,
+    MailingRepository,
+)
 from keytoll_notifier.providers.interface import Deferred
 from keytoll_notifier.rate_limit.limiter import RateLimiter, Urgency
-from keytoll_notifier.rate_limit.records import NextTurn
+from keytoll_notifier.rate_limit.records import NextTurnRepository
 from tests.notifier.post_offices import SENDER, resend_office, smtp_office
 
 SEALER = Sealer([secrets.token_hex(32)])
@@ -86,12 +89,12 @@ async def replica(stack, database, connect, configure):
         async def replica(office, per_second=1000, name="Example API"):
             records = Database(stack.info["mongodb"], database.name)
             running.callback(records.close)
-            limiter = RateLimiter(records.collection(NextTurn), per_second)
+            limiter = RateLimiter(NextTurnRepository(records), per_second)
             await running.enter_async_context(jobs.running(limiter.run()))
             composer = Composer(Templates(configure({"name": name})), SEALER, SENDER, None)
-            mailings = Mailings(records.collection(Mailing), SEALER)
+            mailings = MailingRepository(records, SEALER)
             provider = await connect(office.settings)
-            history = NoticeHistory(records.collection(LatestNotices))
+            history = LatestNoticesRepository(records)
             return Mailer(composer, mailings, Leases(records), limiter, provider, history)
 
         yield replica

@@ -54,8 +54,17 @@ class Config(Catalog):
         plans = {
             name: [tier.limits.model_dump(), tier.entitlements] for name, tier in self.tiers.items()
         }
-        text = json.dumps([plans, self.billing.prorate_quota], sort_keys=True)
+        text = json.dumps(
+            [plans, self.billing.prorate_quota, sorted(self.free_tiers)], sort_keys=True
+        )
         return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+    def require_grace(self, seconds: int) -> None:
+        """Refuses a rotation whose old key would work for longer than the seller allows."""
+        max_seconds = self.keys.max_grace_seconds
+        if seconds > max_seconds:
+            message = f"grace_seconds: Must be at most {max_seconds}."
+            raise Refused(ErrorCode.VALIDATION_ERROR, message, "grace_seconds")
 
     def require_tier(self, tier: str, offered: list[str]) -> None:
         """Refuses a customer's choice of any other tier, and says why."""

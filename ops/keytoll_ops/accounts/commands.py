@@ -2,17 +2,18 @@
 
 import json
 from decimal import Decimal, InvalidOperation
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from pydantic import TypeAdapter, ValidationError
 from pydantic_core import to_jsonable_python
 
 from keytoll_catalog.fields import MAX_UNITS
+from keytoll_catalog.limits import MAX_OVERAGE, MAX_RATE, OveragePrice
 from keytoll_catalog.money import to_micros
 from keytoll_chassis.addresses import canonical_email
-from keytoll_contracts.access import Limits
+from keytoll_contracts.access import Limits, Status
 from keytoll_contracts.accounts import AccountView, ChangedAccount
 from keytoll_contracts.operator_notices import OperatorNoticePage
 from keytoll_contracts.support import (
@@ -39,14 +40,6 @@ _PAGE = 500
 _DEFAULT_LIMIT = 50
 
 
-class Status(StrEnum):
-    active = "active"
-    past_due = "past_due"
-    unpaid = "unpaid"
-    cancelled = "cancelled"
-    suspended = "suspended"
-
-
 def _email(text: str) -> str:
     try:
         return canonical_email(text)
@@ -61,16 +54,15 @@ def id_or_email(text: str) -> str:
 def _price(text: str) -> int:
     try:
         amount = Decimal(text.strip().removeprefix("$"))
-        if 0 < amount <= 1000 and amount == round(amount, 6):
-            return to_micros(amount)
-    except InvalidOperation:
-        pass
-    raise typer.BadParameter("Write a price from 0.000001 to 1000, such as 0.015.")
+        return to_micros(TypeAdapter(OveragePrice).validate_python(amount))
+    except (InvalidOperation, ValidationError):
+        advice = f"Write a price from 0.000001 to {MAX_OVERAGE}, such as 0.015."
+        raise typer.BadParameter(advice) from None
 
 
 Account = Annotated[str, typer.Argument(callback=id_or_email, help="An id or an address.")]
 Calls = Annotated[int | None, typer.Option(min=1, max=MAX_UNITS, help="Replaces the tier's.")]
-Rate = Annotated[int | None, typer.Option(min=1, max=10**8, help="Replaces the tier's.")]
+Rate = Annotated[int | None, typer.Option(min=1, max=MAX_RATE, help="Replaces the tier's.")]
 Reason = Annotated[str | None, typer.Option(help="For the audit trail, which the owner can read.")]
 
 
@@ -90,7 +82,7 @@ def list_accounts(
     filters = {
         "email_prefix": email.strip().lower()[:254],
         "tier": tier and tier.strip().lower(),
-        "status": status and status.value,
+        "status": status,
     }
     accounts: list[AccountView] = []
 

@@ -9,10 +9,13 @@ from keytoll_notifier.composing.rendering import Templates
 from keytoll_notifier.composing.sender import sender_of
 from keytoll_notifier.delivery import handlers
 from keytoll_notifier.delivery.mailer import Mailer
-from keytoll_notifier.delivery.records import LatestNotices, Mailing, Mailings, NoticeHistory
+from keytoll_notifier.delivery.records import (
+    LatestNoticesRepository,
+    MailingRepository,
+)
 from keytoll_notifier.providers import provider_of
 from keytoll_notifier.rate_limit.limiter import RateLimiter
-from keytoll_notifier.rate_limit.records import NextTurn
+from keytoll_notifier.rate_limit.records import NextTurnRepository
 
 
 @asynccontextmanager
@@ -20,9 +23,9 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
     config, store = chassis.config, chassis.store
     sender = sender_of(chassis.settings, config)
     composer = Composer(Templates(config), chassis.sealer, sender, config.site.support_email)
-    mailings = Mailings(store.collection(Mailing), chassis.sealer)
-    history = NoticeHistory(store.collection(LatestNotices))
-    limiter = RateLimiter(store.collection(NextTurn), config.mail.per_second)
+    mailings = MailingRepository(store, chassis.sealer)
+    history = LatestNoticesRepository(store)
+    limiter = RateLimiter(NextTurnRepository(store), config.mail.per_second)
     async with aclosing(provider_of(chassis.settings)) as provider:
         mailer = Mailer(composer, mailings, store.leases, limiter, provider, history)
         yield Wiring(mailer, [handlers], jobs=[limiter.run])

@@ -4,17 +4,18 @@ import math
 import tomllib
 from datetime import UTC, date, datetime, timedelta
 from fractions import Fraction
+from typing import get_args
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from keytoll_accounts.accounts import access_rules, proration
-from keytoll_accounts.accounts.records import Account, Assignment
+from keytoll_accounts.accounts.records import Account, Assignment, status_filter, tier_filter
 from keytoll_accounts.plans.records import Plan
 from keytoll_accounts.plans.registry import Plans
 from keytoll_chassis.config import Config
-from keytoll_contracts.access import Limits
+from keytoll_contracts.access import Limits, Status, SubscriptionStatus
 from keytoll_contracts.subscription import Subscription
 
 CONFIG = """
@@ -24,6 +25,7 @@ daily = { price = "20", daily_calls = 50 }
 small = { price = "10", monthly_calls = 3000, overage = "0.01", entitlements = { seats = 1 } }
 large = { price = "90", monthly_calls = 30000 }
 boundless = { price = "0" }
+free = { price = "0", monthly_calls = 600 }
 """
 QUOTAS = {"daily": 0, "small": 3000, "large": 30000, None: 0}
 
@@ -56,7 +58,7 @@ def subscriber(tier, at, **fields):
 def changed(before, at, **fields):
     after = before.model_copy(update=fields)
     old_quota = access_rules.limits_of(before, PLANS).monthly_calls
-    after.tier_since, after.earlier_quotas = proration.periods_after(before, after, old_quota, at)
+    proration.record_change(before, after, old_quota, at, PLANS.free_tiers)
     return after
 
 
@@ -66,16 +68,16 @@ def moved(before, at, **fields):
 
 def quota(account, at):
     whole = access_rules.limits_of(account, PLANS).monthly_calls
-    prorated = proration.prorated_quota(account, whole, at)
+    prorated = proration.prorated_quota(account, whole, at, PLANS.free_tiers)
     return prorated.calls if prorated else whole
 
 
 def test_an_upgrade_on_the_last_day_buys_a_day_of_the_larger_quota():
     account = moved(subscriber("small", day(-40)), day(30), tier="large")
-    assert proration.prorated_quota(account, 30000, day(30)).month == date(2027, 6, 1)
+    assert proration.prorated_quota(account, 30000, day(30), []).month == date(2027, 6, 1)
     assert quota(account, day(30)) == 2900 + 1000
     assert quota(moved(account, day(30.5), next_tier="small"), day(30.5)) == 3900
-    assert proration.prorated_quota(account, 30000, day(31)) is None
+    assert proration.prorated_quota(account, 30000, day(31), []) is None
 
 
 def test_a_first_month_is_partial_and_never_empty():
@@ -147,7 +149,9 @@ def test_the_quota_is_the_sum_of_each_day_s_share(changes):
 
 def test_a_tier_that_was_never_known_is_not_unlimited():
     stranger = subscriber("unheard_of", day(1))
-    assert access_rules.plan_of(stranger, PLANS) == Plan(limits=Limits(monthly_calls=3000))
+    assert access_rules.plan_of(stranger, PLANS) == Plan(limits=Limits(monthly_calls=600))
+    all_paid = Plans(config(CONFIG.replace('"0", monthly', '"99", monthly')))
+    assert access_rules.plan_of(stranger, all_paid) == Plan(limits=Limits(monthly_calls=3000))
     stranger.last_plan = Plan(limits=Limits(daily_calls=7))
     assert access_rules.limits_of(stranger, PLANS) == Limits(daily_calls=7)
     assert access_rules.limits_of(subscriber("boundless", day(1)), PLANS) == Limits()
@@ -158,6 +162,7 @@ def test_the_digest_of_the_plans_follows_all_that_a_grant_is_made_from():
         CONFIG,
         CONFIG.replace("3000,", "3001,"),
         CONFIG.replace("seats = 1", "seats = 2"),
+        CONFIG.replace('"90"', '"0"'),
         CONFIG.replace('"0.01"', '"0.02"'),
         CONFIG + "[billing]\nprorate_quota = true",
     ]
@@ -181,3 +186,79 @@ def test_where_the_tier_can_be_changed(assigned, subscription, expected):
     if subscription:
         account.subscription = paid("small", day(1), **subscription)
     assert access_rules.account_grant(account, PLANS).plan_changes == expected
+
+
+def test_a_month_on_free_tiers_alone_has_the_whole_quota():
+    assert quota(subscriber("free", day(30)), day(30)) == 600
+    assert quota(moved(subscriber("boundless", day(5)), day(21), tier="free"), day(21)) == 600
+    left = moved(subscriber("free", day(-40)), day(5), status="cancelled")
+    assert quota(changed(left, day(21), subscription=paid("free", day(21))), day(21)) == 600
+    paid_last_month = moved(subscriber("small", day(-40)), day(-5), status="cancelled")
+    back = changed(paid_last_month, day(21), subscription=paid("free", day(21)))
+    assert quota(back, day(21)) == 600
+
+
+def test_a_month_with_a_paid_tier_in_it_is_shared():
+    assert quota(moved(subscriber("small", day(-40)), day(21), tier="free"), day(21)) == 2000 + 200
+    assert quota(moved(subscriber("daily", day(-40)), day(21), tier="free"), day(21)) == 200
+
+
+def test_a_late_upgrade_from_a_free_tier_never_lowers_the_quota():
+    assert quota(moved(subscriber("free", day(28)), day(30), tier="small"), day(30)) == 580 + 100
+
+
+@pytest.mark.parametrize(
+    ("tier", "subscription", "tiers", "expected"),
+    [
+        ("small", {}, "", True),
+        ("small", {"plan_changes": "api"}, "", True),
+        ("small", {"plan_changes": "none"}, "", False),
+        ("large", {}, "", False),
+        ("large", {}, 'huge = { price = "500", monthly_calls = 90000 }', True),
+        ("large", {}, 'huge = { price = "500", monthly_calls = 90000, self_serve = false }', False),
+        ("large", {}, 'dearer = { price = "500", monthly_calls = 100 }', False),
+        ("small", None, "", True),
+        ("large", None, "", False),
+    ],
+)
+def test_whether_a_larger_plan_can_be_bought(tier, subscription, tiers, expected):
+    if subscription is None:
+        account = opened(day(1), assignment=Assignment(tier=tier, since=day(1)))
+    else:
+        account = subscriber(tier, day(1), **subscription)
+    catalog = config(CONFIG + tiers)
+    assert access_rules.can_upgrade(account, Plans(catalog), catalog, "month") is expected
+
+
+def matches(document, query):
+    """As much of MongoDB's query language as the two filters use."""
+    for path, wanted in query.items():
+        value = document
+        for name in path.split("."):
+            value = (value or {}).get(name)
+        if path == "$or":
+            met = any(matches(document, each) for each in wanted)
+        elif isinstance(wanted, dict):
+            met = value != wanted["$ne"]
+        else:
+            met = value == wanted
+        if not met:
+            return False
+    return True
+
+
+@pytest.mark.parametrize("suspended", [False, True])
+@pytest.mark.parametrize("assignment", [None, Assignment(tier="large", since=None)])
+def test_an_operators_filters_agree_with_an_accounts_status_and_tier(assignment, suspended):
+    subscriptions = [paid("small", day(1), status=each) for each in get_args(SubscriptionStatus)]
+    if assignment:
+        subscriptions.append(None)
+    for subscription in subscriptions:
+        account = opened(
+            day(1), subscription=subscription, assignment=assignment, suspended=suspended
+        )
+        stored = account.to_document()
+        statuses = [each for each in get_args(Status) if matches(stored, status_filter(each))]
+        tiers = [each for each in config().tiers if matches(stored, tier_filter(each))]
+        assert statuses == [access_rules.status_of(account)]
+        assert tiers == [access_rules.tier_of(account)]

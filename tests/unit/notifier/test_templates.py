@@ -7,7 +7,7 @@ from html import escape
 import pytest
 
 from keytoll_chassis.errors import ConfigError, Unprocessable
-from keytoll_notifier.composing.facts import KINDS
+from keytoll_contracts.mails import KINDS, PaymentFailed, Quota
 from keytoll_notifier.composing.rendering import Templates
 from keytoll_notifier.composing.samples import samples
 
@@ -204,3 +204,29 @@ def test_an_override_gets_no_strangers_words_and_no_line_break_into_a_subject(ov
 def test_a_broken_override_stops_start_up(overridden, name, source, cause):
     with pytest.raises(ConfigError, match=cause):
         overridden({name: source})
+
+
+@pytest.mark.parametrize("percent", [80, 100])
+def test_the_quota_mail_offers_a_larger_plan_only_if_one_can_be_bought(templates, percent):
+    facts = QUOTA | {"percent": percent}
+    offered = render(templates, "quota", **facts)
+    plain = render(templates, "quota", **facts, can_upgrade=False)
+
+    for words in ("move to a larger plan", "Change your plan"):
+        assert words in offered.text and words in offered.html
+        assert words not in plain.text + plain.html
+    assert "refused" in plain.text
+
+
+def test_facts_travel_as_plain_values():
+    failed = PaymentFailed(tier="pro", grace_until=NOW).to_mail("ann@example.com")
+    quota = Quota(**QUOTA, overage_price="0.000001").to_mail("ann@example.com")
+
+    assert failed.template == "payment_failed"
+    assert failed.facts == {
+        "tier": "pro",
+        "grace_until": "2030-03-01T12:00:00+00:00",
+        "affects_access": True,
+    }
+    assert failed.facts["affects_access"] is True
+    assert quota.facts["overage_price"] == "0.000001"

@@ -1,10 +1,13 @@
-"""What an account or a key may do, from what is stored. Plain rules, with no I/O."""
+"""What an account may do, from what is stored. Plain rules, with no I/O."""
 
 from keytoll_accounts.accounts import proration
 from keytoll_accounts.accounts.records import Account
 from keytoll_accounts.plans.records import Plan
 from keytoll_accounts.plans.registry import Plans
 from keytoll_catalog.access import Access, access_of
+from keytoll_catalog.limits import overridden
+from keytoll_catalog.plans import Catalog
+from keytoll_catalog.upgrades import Quota, can_move_to_any, larger_tiers
 from keytoll_chassis import clock
 from keytoll_contracts.access import AccountGrant, Limits, PlanChanges, Status
 from keytoll_contracts.accounts import AccountView
@@ -25,13 +28,17 @@ def status_of(account: Account) -> Status:
     return _access(account).status
 
 
+def is_subscribed(account: Account) -> bool:
+    return account.subscription is not None and account.subscription.status != "cancelled"
+
+
 def plan_changes_of(account: Account) -> PlanChanges:
-    paid = account.subscription
-    if paid is None:
+    subscription = account.subscription
+    if subscription is None:
         return "portal"
-    if account.assignment and paid.status != "cancelled":
+    if account.assignment and subscription.status != "cancelled":
         return "none"  # a change in Stripe would be charged, and the assigned tier would stay
-    return paid.plan_changes
+    return subscription.plan_changes
 
 
 def plan_of(account: Account, plans: Plans) -> Plan:
@@ -43,26 +50,39 @@ def plan_of(account: Account, plans: Plans) -> Plan:
 
 
 def limits_of(account: Account, plans: Plans) -> Limits:
-    own = account.own_limits.model_dump(exclude_none=True)
-    return plan_of(account, plans).limits.model_copy(update=own)
+    return overridden(plan_of(account, plans).limits, account.own_limits)
+
+
+def can_upgrade(account: Account, plans: Plans, catalog: Catalog, quota: Quota) -> bool:
+    """Whether its owner can buy a tier that allows more than this quota."""
+    limits = limits_of(account, plans)
+    calls = limits.daily_calls if quota == "day" else limits.monthly_calls
+    larger = larger_tiers(catalog, tier_of(account), quota, calls)
+    return can_move_to_any(catalog, larger, is_subscribed(account), plan_changes_of(account))
 
 
 def account_grant(account: Account, plans: Plans) -> AccountGrant:
-    plan, status, paid = plan_of(account, plans), status_of(account), account.subscription
-    limits, prorated = limits_of(account, plans), None
+    status = status_of(account)
+    limits = limits_of(account, plans)
+    grace_until = None
+    if account.subscription and status == "past_due":
+        grace_until = account.subscription.grace_until
+    prorated = None
     if plans.prorate_quota and limits.monthly_calls:
-        prorated = proration.prorated_quota(account, limits.monthly_calls, clock.now())
+        prorated = proration.prorated_quota(
+            account, limits.monthly_calls, clock.now(), plans.free_tiers
+        )
     return AccountGrant(
         account_id=account.id,
         version=account.version,
         tier=tier_of(account),
         status=status,
-        grace_until=paid.grace_until if paid and status == "past_due" else None,
-        subscribed=paid is not None and paid.status != "cancelled",
+        grace_until=grace_until,
+        subscribed=is_subscribed(account),
         limits=limits,
         prorated_quota=prorated,
         plans_digest=plans.digest,
-        entitlements=plan.entitlements,
+        entitlements=plan_of(account, plans).entitlements,
         spend_cap_micros=account.spend_cap_micros,
         plan_changes=plan_changes_of(account),
     )

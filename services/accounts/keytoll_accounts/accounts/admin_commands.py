@@ -10,6 +10,7 @@ from keytoll_accounts.keys import rules as key_rules
 from keytoll_accounts.keys.keyring import KeyOptions
 from keytoll_accounts.sign_in import principals
 from keytoll_accounts.sign_in.principals import OPERATOR
+from keytoll_catalog.limits import overridden, why_invalid
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging.handlers import atomic
@@ -27,7 +28,10 @@ from keytoll_contracts.support import (
 
 
 async def find_account(app: App, id_or_email: str) -> Account:
-    account = await app.accounts.find_one({"email" if "@" in id_or_email else "_id": id_or_email})
+    if "@" in id_or_email:
+        account = await app.accounts.by_email(id_or_email)
+    else:
+        account = await app.accounts.get(id_or_email)
     if account is None:
         raise Refused(ErrorCode.NOT_FOUND, f"There is no account {id_or_email}.")
     return account
@@ -74,18 +78,16 @@ async def set_account(app: App, request: SetAccount) -> ChangedAccount:
         account.assignment = assign(app, request.tier)
     ended = await changes.end_own_limits(app, account, old_tier, OPERATOR)
     kept = Limits() if request.lift_limits else account.own_limits
-    account.own_limits = kept.model_copy(update=request.limits.model_dump(exclude_none=True))
-    limits = access_rules.limits_of(account, app.plans)
-    for needed, given in (("monthly_calls", "overage_micros"), ("rpm", "burst")):
-        if getattr(request.limits, given) and not getattr(limits, needed):
-            cause = f"{given.removesuffix('_micros')} has no effect without {needed}. Set that too."
-            raise Refused(ErrorCode.VALIDATION_ERROR, cause)
+    account.own_limits = overridden(kept, request.limits)
+    cause = why_invalid(request.limits, access_rules.limits_of(account, app.plans))
+    if cause:
+        raise Refused(ErrorCode.VALIDATION_ERROR, cause)
     own = account.own_limits.model_dump(exclude_none=True)
     await trail.record(
         app, account, OPERATOR, "account.set", tier=access_rules.tier_of(account), **own
     )
     changed = await changes.save(app, account, keep_own_limits=True)
-    return changed.model_copy(update={"ended_limits": ended})
+    return ChangedAccount(account=changed.account, grants=changed.grants, ended_limits=ended)
 
 
 @atomic
@@ -104,17 +106,21 @@ async def set_suspension(app: App, request: SetSuspension) -> ChangedAccount:
 
 @atomic
 async def revoke_any_key(app: App, request: RevokeAnyKey) -> EndedKey:
-    query = {"_id": request.key_id} if request.key_id else {"digests": {"$in": request.digests}}
-    if (key := await app.keys.find_one(query)) is None:
+    if request.key_id:
+        key = await app.keys.get(request.key_id)
+    else:
+        key = await app.keys.by_digest(request.digests)
+    if key is None:
         raise Refused(ErrorCode.NOT_FOUND, "There is no such key.")
     account = await find_account(app, key.account_id)
     await principals.lock_account(app, account)
-    if already := key.revoked_at is not None:
+    already = key.revoked_at is not None
+    if already:
         # The first answer may have been lost before the gate was told.
         grants = Grants(keys=[key_rules.key_grant(key)])
     else:
         grants = await keyring.revoke(app, account, OPERATOR, key)
-        await key_mails.notify_owner(app, account, OPERATOR, "key_revoked", key)
+        await key_mails.notify_revoked(app, account, OPERATOR, key)
     view = key_rules.key_view(key, account, clock.now())
     return EndedKey(
         account_id=account.id, email=account.email, key=view, already=already, grants=grants

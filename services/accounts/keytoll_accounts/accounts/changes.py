@@ -6,7 +6,6 @@ from keytoll_accounts.app import App
 from keytoll_accounts.audit import trail
 from keytoll_accounts.sign_in.principals import STRIPE, Actor
 from keytoll_chassis import clock
-from keytoll_chassis.ids import new_id
 from keytoll_contracts.access import Grants, Limits
 from keytoll_contracts.accounts import AccountOpened, ChangedAccount
 from keytoll_contracts.billing import ReviewCustomer
@@ -14,13 +13,7 @@ from keytoll_contracts.keys import GrantsChanged
 
 
 async def reserve_id(app: App, email: str) -> str:
-    fresh = {
-        "$setOnInsert": {"account_id": new_id("acct")},
-        "$max": {"expires_at": unpaid.kept_until(app)},
-    }
-    address = await app.reserved_emails.modify({"_id": email}, fresh, upsert=True)
-    assert address
-    return address.account_id
+    return await app.reserved_emails.reserve(email, unpaid.kept_until(app))
 
 
 def grants_of(app: App, account: Account) -> Grants:
@@ -42,11 +35,10 @@ async def save(app: App, account: Account, *, keep_own_limits: bool = False) -> 
 
     `keep_own_limits` is for a caller that sets the tier and its limits together.
     """
-    if before := await app.accounts.get(account.id):
+    before = await app.accounts.get(account.id)
+    if before:
         old_quota = access_rules.limits_of(before, app.plans).monthly_calls
-        account.tier_since, account.earlier_quotas = proration.periods_after(
-            before, account, old_quota, clock.now()
-        )
+        proration.record_change(before, account, old_quota, clock.now(), app.plans.free_tiers)
         if not keep_own_limits:
             await end_own_limits(app, account, access_rules.tier_of(before), STRIPE)
         if _what_billing_follows(before) != _what_billing_follows(account):

@@ -13,10 +13,10 @@ from keytoll_contracts.keys import FindGrants, FoundGrants
 @handler
 async def find_grants(app: App, request: FindGrants) -> FoundGrants:
     asked = {digest: digests for digests in request.keys for digest in digests}
-    found = await app.keys.find({"digests": {"$in": list(asked)}}) if asked else []
-    keys = [await _under_every_pepper(app, key, asked) for key in found]
+    found = await app.keys.all_by_digest(list(asked))
+    keys = [await _with_new_digests(app, key, asked) for key in found]
     account_ids = list({*request.account_ids, *(key.account_id for key in keys)})
-    accounts = await app.accounts.find({"_id": {"$in": account_ids}}) if account_ids else []
+    accounts = await app.accounts.by_ids(account_ids)
     return FoundGrants(
         grants=Grants(
             keys=[key_rules.key_grant(key) for key in keys],
@@ -26,10 +26,9 @@ async def find_grants(app: App, request: FindGrants) -> FoundGrants:
     )
 
 
-async def _under_every_pepper(app: App, key: Key, asked: dict[str, list[str]]) -> Key:
-    """Records a newer pepper's digest, so that a revocation reaches the gate's copy under it."""
+async def _with_new_digests(app: App, key: Key, asked: dict[str, list[str]]) -> Key:
+    """Stores the key's digest under a new pepper. The gate caches by it, so revoking needs it."""
     digests = next(asked[digest] for digest in key.digests if digest in asked)
     if set(digests) <= set(key.digests):
         return key
-    change = {"$addToSet": {"digests": {"$each": digests}}}
-    return await app.keys.modify({"_id": key.id}, change) or key
+    return await app.keys.add_digests(key.id, digests) or key

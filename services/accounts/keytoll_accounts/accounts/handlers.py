@@ -25,12 +25,13 @@ from keytoll_contracts.errors import ErrorCode
 async def reserve_account(app: App, request: ReserveAccount) -> Reservation:
     account_id = await changes.reserve_id(app, request.email)
     account = await app.accounts.get(account_id)
-    return Reservation(account_id=account_id, status=account and access_rules.status_of(account))
+    status = access_rules.status_of(account) if account else None
+    return Reservation(account_id=account_id, status=status)
 
 
 @handler
 async def find_accounts(app: App, request: FindAccounts) -> FoundAccounts:
-    found = await app.accounts.find({"_id": {"$in": request.account_ids}})
+    found = await app.accounts.by_ids(request.account_ids)
     return FoundAccounts(accounts=[access_rules.account_view(each, app.plans) for each in found])
 
 
@@ -47,7 +48,7 @@ async def identify(app: App, request: Identify) -> Identity:
     return Identity(
         account=access_rules.account_view(principal.account, app.plans),
         key_prefix=shown.prefix if shown else None,
-        unproven_keys=sum(key.unproven for key in live),
+        unproven_keys=len([key for key in live if key.unproven]),
         signup_review_due=principal.account.signup_review_due,
     )
 

@@ -5,6 +5,7 @@ the middle of a month.
 """
 
 import math
+from collections.abc import Container
 from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
@@ -15,7 +16,9 @@ _MAX_PERIODS = 100  # in one month; the earliest then count nothing
 _MICROSECOND = timedelta(microseconds=1)
 
 
-def prorated_quota(account: Account, monthly_calls: int, now: datetime) -> ProratedQuota | None:
+def prorated_quota(
+    account: Account, monthly_calls: int, now: datetime, free_tiers: Container[str]
+) -> ProratedQuota | None:
     """None if the month has the whole of `monthly_calls`.
 
     The present tier counts to the month's end. A planned cancellation or downgrade can be taken
@@ -24,6 +27,8 @@ def prorated_quota(account: Account, monthly_calls: int, now: datetime) -> Prora
     set_by_operator = account.assignment or account.own_limits.monthly_calls
     if set_by_operator or _tier_in_force(account) is None:
         return None
+    if _only_free_this_month(account, now, free_tiers):
+        return None  # there is no fee to share
     start = _month_start(now)
     end = _month_start(start + timedelta(days=31))
     present = QuotaPeriod(monthly_calls=monthly_calls, start=_tier_since(account, now), end=end)
@@ -39,18 +44,41 @@ def prorated_quota(account: Account, monthly_calls: int, now: datetime) -> Prora
     return ProratedQuota(month=start.date(), calls=calls)
 
 
-def periods_after(
-    before: Account, after: Account, old_monthly_calls: int | None, now: datetime
-) -> tuple[datetime, list[QuotaPeriod]]:
-    """The `tier_since` and `earlier_quotas` of an account that has changed just now."""
+def record_change(
+    before: Account,
+    after: Account,
+    old_monthly_calls: int | None,
+    now: datetime,
+    free_tiers: Container[str],
+) -> None:
+    """Sets the `tier_since`, `earlier_quotas` and `paid_until` of an account that has changed."""
     since, periods = _tier_since(before, now), before.earlier_quotas
-    if _tier_in_force(before) != _tier_in_force(after):
-        if _tier_in_force(before) and old_monthly_calls:
+    old_tier = _tier_in_force(before)
+    if old_tier != _tier_in_force(after):
+        if _only_free_this_month(before, now, free_tiers):
+            # It had the whole quota. Counting from the 1st keeps an upgrade from lowering that.
+            since, periods = _month_start(now), []
+        if old_tier and old_monthly_calls:
             periods = [*periods, QuotaPeriod(monthly_calls=old_monthly_calls, start=since, end=now)]
         since = _changed_at(before, after, now)
-    cut = [period.model_copy(update={"end": min(period.end, since)}) for period in periods]
-    kept = [period for period in cut if period.end > max(period.start, _month_start(now))]
-    return since, kept[-_MAX_PERIODS:]
+        if old_tier and old_tier not in free_tiers:
+            after.paid_until = since
+    kept = []
+    for period in periods:
+        end = min(period.end, since)
+        if end > max(period.start, _month_start(now)):
+            kept.append(
+                QuotaPeriod(monthly_calls=period.monthly_calls, start=period.start, end=end)
+            )
+    after.tier_since = since
+    after.earlier_quotas = kept[-_MAX_PERIODS:]
+
+
+def _only_free_this_month(account: Account, now: datetime, free_tiers: Container[str]) -> bool:
+    tier = _tier_in_force(account)
+    if tier is None or tier not in free_tiers:
+        return False
+    return account.paid_until is None or account.paid_until <= _month_start(now)
 
 
 def _tier_in_force(account: Account) -> str | None:

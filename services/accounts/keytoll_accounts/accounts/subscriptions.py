@@ -14,6 +14,7 @@ from keytoll_accounts.sign_in.principals import STRIPE, Actor
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging.handlers import atomic
+from keytoll_contracts import mails
 from keytoll_contracts.access import Grants
 from keytoll_contracts.accounts import (
     AppliedSubscription,
@@ -57,7 +58,9 @@ async def issue_signup_key(app: App, request: IssueSignupKey) -> IssuedKey:
     grants = Grants(
         keys=[*ended.keys, *issued.grants.keys], accounts=changes.grants_of(app, account).accounts
     )
-    return issued.model_copy(update={"grants": grants})
+    return IssuedKey(
+        account_id=account.id, key=issued.key, sealed_key=issued.sealed_key, grants=grants
+    )
 
 
 @atomic
@@ -65,59 +68,72 @@ async def note_refused_signup(app: App, command: NoteRefusedSignup) -> None:
     if account := await app.accounts.get(command.account_id):
         await trail.record(app, account, Actor("anonymous", command.client), "signup.refused")
         if await notices.is_first(app, account, f"signup_refused|{clock.now().date()}"):
-            notices.notify(app, account, "signup_refused")
+            notices.notify(app, account, mails.SignupRefused())
 
 
-async def _follow(app: App, account_id: str, email: str, paid: Subscription) -> Account | None:
-    account = await app.accounts.get(account_id) or await _open(app, account_id, email, paid)
+async def _follow(
+    app: App, account_id: str, email: str, subscription: Subscription
+) -> Account | None:
+    account = await app.accounts.get(account_id) or await _open(
+        app, account_id, email, subscription
+    )
     if account is None:
         return None
-    before = account.subscription if account.version else None
-    starts = paid.subscription_id not in account.welcomed
-    if starts and paid.origin.via in _CHECKOUTS and paid.origin.reference:
-        app.store.emit(CheckoutFulfilled(account_id=account.id, session_id=paid.origin.reference))
-    if before and before.version >= paid.version:
+    # An account that `_open` has just made has never been saved, so its version is 0.
+    before = account.subscription if account.version > 0 else None
+    starts = subscription.subscription_id not in account.welcomed
+    if starts and subscription.origin.via in _CHECKOUTS and subscription.origin.reference:
+        app.store.emit(
+            CheckoutFulfilled(account_id=account.id, session_id=subscription.origin.reference)
+        )
+    if before and before.version >= subscription.version:
         return account
-    account.subscription = paid
+    account.subscription = subscription
     if starts:
-        account.welcomed = [paid.subscription_id, *account.welcomed][:_REMEMBERED_SUBSCRIPTIONS]
-        await _start(app, account, paid, returning=before is not None)
-    await _notify_of_change(app, account, None if starts else before, paid)
+        account.welcomed = [subscription.subscription_id, *account.welcomed][
+            :_REMEMBERED_SUBSCRIPTIONS
+        ]
+        await _start(app, account, subscription, returning=before is not None)
+    await _notify_of_change(app, account, None if starts else before, subscription)
     await changes.save(app, account)
     return account
 
 
-async def _open(app: App, account_id: str, email: str, paid: Subscription) -> Account | None:
-    if not await app.reserved_emails.find_one({"_id": email, "account_id": account_id}):
+async def _open(
+    app: App, account_id: str, email: str, subscription: Subscription
+) -> Account | None:
+    reserved = await app.reserved_emails.get(email)
+    if reserved is None or reserved.account_id != account_id:
         log.warning("a subscription of an erased account is ignored", account_id=account_id)
         return None
-    by_card = paid.origin.via == "card_signup"
+    by_card = subscription.origin.via == "card_signup"
     account = Account(
         id=account_id,
         email=email,
-        name=paid.origin.name,
+        name=subscription.origin.name,
         created_at=clock.now(),
         proven=not by_card,
-        signup=paid.origin.reference if by_card else None,
-        subscription=paid,
+        signup=subscription.origin.reference if by_card else None,
+        subscription=subscription,
     )
     await changes.record_opened(app, account, STRIPE)
     return account
 
 
-async def _start(app: App, account: Account, paid: Subscription, returning: bool) -> None:
-    assignment, via = account.assignment, paid.origin.via
-    # Stripe's times are whole seconds.
+async def _start(app: App, account: Account, subscription: Subscription, returning: bool) -> None:
+    assignment, via = account.assignment, subscription.origin.via
+    # A subscription ends a tier that was assigned before it. Stripe's times are whole seconds.
     if assignment and (
-        assignment.since is None or assignment.since.replace(microsecond=0) <= paid.started_at
+        assignment.since is None
+        or assignment.since.replace(microsecond=0) <= subscription.started_at
     ):
         account.assignment = None
-    if via == "other" and account.version and not returning:
+    if via == "other" and account.version > 0 and not returning:
         return  # an imported customer, who has bought nothing new
     revoked = []
     if via == "emailed_checkout":
         if account.signup and not account.proven:
-            account.signup_disowned_at = paid.started_at
+            account.signup_disowned_at = subscription.started_at
         account.proven = True
         revoked = await keyring.unproven_keys(app, account)
         await keyring.revoke(app, account, STRIPE, *revoked)
@@ -126,43 +142,52 @@ async def _start(app: App, account: Account, paid: Subscription, returning: bool
     if via in _CHECKOUTS and viewable and not await keyring.live_keys(app, account):
         await keyring.issue(app, account, STRIPE, KeyOptions(unproven=not account.proven))
         has_key = True
-    await trail.record(app, account, STRIPE, "subscription.started", tier=paid.tier)
+    await trail.record(app, account, STRIPE, "subscription.started", tier=subscription.tier)
     notices.notify(
         app,
         account,
-        "welcome",
-        tier=paid.tier,
-        returning=returning,
-        has_key=has_key,
-        card_signup=via == "card_signup",
-        revoked_keys=len(revoked),
+        mails.Welcome(
+            tier=subscription.tier,
+            returning=returning,
+            has_key=has_key,
+            card_signup=via == "card_signup",
+            revoked_keys=len(revoked),
+        ),
     )
 
 
 async def _notify_of_change(
-    app: App, account: Account, before: Subscription | None, paid: Subscription
+    app: App, account: Account, before: Subscription | None, subscription: Subscription
 ) -> None:
-    if before is None and paid.origin.via == "other":
+    if before is None and subscription.origin.via == "other":
         return
-    old_tier, old_status = (before.tier, before.status) if before else (paid.tier, "active")
+    old_tier = before.tier if before else subscription.tier
+    old_status = before.status if before else "active"
     # While an operator's tier outranks Stripe, the owner's plan and access do not change.
-    felt = account.assignment is None
-    if paid.tier != old_tier and paid.status != "cancelled":
-        await trail.record(app, account, STRIPE, "plan.changed", old_tier=old_tier, tier=paid.tier)
-        if felt:
-            notices.notify(app, account, "plan_changed", old_tier=old_tier, tier=paid.tier)
-    if paid.status == old_status:
+    affects_access = account.assignment is None
+    if subscription.tier != old_tier and subscription.status != "cancelled":
+        await trail.record(
+            app, account, STRIPE, "plan.changed", old_tier=old_tier, tier=subscription.tier
+        )
+        if affects_access:
+            notices.notify(
+                app, account, mails.PlanChanged(old_tier=old_tier, tier=subscription.tier)
+            )
+    if subscription.status == old_status:
         return
-    await trail.record(app, account, STRIPE, f"subscription.{paid.status}", tier=paid.tier)
-    if paid.status == "cancelled" and felt:
-        notices.notify(app, account, "cancelled", tier=paid.tier)
-    elif paid.status != "cancelled" and old_status == "active":
-        grace = paid.grace_until if paid.status == "past_due" else None
+    await trail.record(
+        app, account, STRIPE, f"subscription.{subscription.status}", tier=subscription.tier
+    )
+    if subscription.status == "cancelled" and affects_access:
+        notices.notify(app, account, mails.Cancelled(tier=subscription.tier))
+    elif subscription.status != "cancelled" and old_status == "active":
+        grace = subscription.grace_until if subscription.status == "past_due" else None
         notices.notify(
             app,
             account,
-            "payment_failed",
-            tier=paid.tier,
-            grace_until=grace.isoformat() if grace else None,
-            affects_access=felt and not account.suspended,
+            mails.PaymentFailed(
+                tier=subscription.tier,
+                grace_until=grace,
+                affects_access=affects_access and not account.suspended,
+            ),
         )

@@ -11,9 +11,7 @@ from keytoll_contracts.accounts import AuditPage, ReadAudit
 async def read_audit(app: App, request: ReadAudit) -> AuditPage:
     principal = await principals.identify(app, request.credential)
     principal.require_unrestricted()
-    page = await trail.page(app, principal.account.id, request.limit, request.after)
-    if principal.key and principal.key.unproven:
-        # Its holder may be a stranger, who has no business knowing where the owner is.
-        hidden = [entry.model_copy(update={"client": None}) for entry in page.entries]
-        return page.model_copy(update={"entries": hidden})
-    return page
+    # An unproven key's holder may be a stranger, who must not learn the owner's IP addresses.
+    return await trail.page(
+        app, principal.account.id, request.limit, request.after, hide_ips=principal.is_unproven
+    )

@@ -36,8 +36,13 @@ def new_entry(
     )
 
 
-async def page(app: App, account_id: str, limit: int, after: str | None = None) -> AuditPage:
-    query = {"account_id": account_id} | ({"_id": {"$lt": after}} if after else {})
-    found = await app.audit.find(query, [("_id", -1)], limit + 1)
-    entries = [AuditEntry.model_validate(record.model_dump()) for record in found[:limit]]
+async def page(
+    app: App, account_id: str, limit: int, after: str | None = None, hide_ips: bool = False
+) -> AuditPage:
+    """Newest first."""
+    found = await app.audit.newest(account_id, limit + 1, before=after)
+    if hide_ips:
+        for each in found:
+            each.client = None
+    entries = [AuditEntry.model_validate(each.model_dump()) for each in found[:limit]]
     return AuditPage(entries=entries, next=entries[-1].id if len(found) > limit else None)

@@ -1,6 +1,5 @@
 """Taking in a seller's existing customers, a batch at a time and with no mail."""
 
-from collections import Counter
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -55,39 +54,35 @@ async def _import(app: App, request: ImportAccounts) -> ImportResult:
         await _write(app, stored, entries)
     found = [stored.key(key) for entry in entries for key in entry.keys]
     now = clock.now()
-    live = sum(key is not None and key_rules.is_live(key, now) for key in found)
-    added = sum(key is None for key in found)
+    live = len([key for key in found if key and key_rules.is_live(key, now)])
+    added = found.count(None)
     return ImportResult(
-        accounts_added=sum(entry.email not in stored.accounts for entry in entries),
+        accounts_added=len([entry for entry in entries if entry.email not in stored.accounts]),
         keys_added=added,
         keys_present=live,
         keys_ended=sum(len(entry.keys) for entry in request.accounts) - added - live,
-        customers_to_link=sum(map(stored.needs_link, entries)),
+        customers_to_link=len([entry for entry in entries if stored.needs_link(entry)]),
     )
 
 
 async def _read(app: App, entries: list[ImportedAccount]) -> Stored:
-    digests = {"$in": [each for entry in entries for key in entry.keys for each in key.digests]}
-    accounts = await app.accounts.find({"email": {"$in": [entry.email for entry in entries]}})
-    live = {"account_id": {"$in": [each.id for each in accounts]}, "ends_at": {"$gt": clock.now()}}
-    counts = await app.keys.aggregate([{"$match": live}, {"$sortByCount": "$account_id"}])
-    ids = [entry.stripe_customer_id for entry in entries if entry.stripe_customer_id]
-    owners = await app.accounts.find({"imported_customer_id": {"$in": ids}}) if ids else []
-    keys = await app.keys.find({"digests": digests})
+    digests = [each for entry in entries for key in entry.keys for each in key.digests]
+    stripe_ids = [entry.stripe_customer_id for entry in entries if entry.stripe_customer_id]
+    accounts = await app.accounts.by_emails([entry.email for entry in entries])
+    owners = await app.accounts.by_imported_customers(stripe_ids)
+    keys = await app.keys.all_by_digest(digests)
     return Stored(
         accounts={account.email: account for account in accounts},
         keys={digest: key for key in keys for digest in key.digests},
-        erased={erased.id for erased in await app.erased_keys.find({"_id": digests})},
-        live_keys=Counter({each["_id"]: each["count"] for each in counts}),
+        erased=await app.erased_keys.among(digests),
+        live_keys=await app.keys.count_live([account.id for account in accounts], clock.now()),
         customers={str(owner.imported_customer_id): owner.email for owner in owners},
     )
 
 
 async def _write(app: App, stored: Stored, entries: list[ImportedAccount]) -> None:
-    strangers = [entry.email for entry in entries if entry.email not in stored.accounts]
-    reserved = {
-        a.id: a.account_id for a in await app.reserved_emails.find({"_id": {"$in": strangers}})
-    }
+    new_emails = [entry.email for entry in entries if entry.email not in stored.accounts]
+    reserved = await app.reserved_emails.account_ids(new_emails)
     changes = Changes()
     for entry in entries:
         _plan(app, stored, entry, reserved.get(entry.email), changes)

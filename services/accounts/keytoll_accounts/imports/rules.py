@@ -1,4 +1,4 @@
-"""What an import may do to one address, given what is stored. Plain rules, with no I/O."""
+"""What an import may do to one email's account, given what is stored. Plain rules, with no I/O."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -13,13 +13,13 @@ from keytoll_contracts.support import BadRow, ImportedAccount, ImportedKey
 
 @dataclass(frozen=True)
 class Stored:
-    """What the database holds of a batch's addresses, keys and Stripe customers."""
+    """What the database holds of a batch's emails, keys and Stripe customers."""
 
-    accounts: dict[str, Account]  # by address
+    accounts: dict[str, Account]  # by email
     keys: dict[str, Key]  # by digest
     erased: set[str]  # digests
     live_keys: Counter[str]  # by account id
-    customers: dict[str, str]  # an imported Stripe customer's address
+    customers: dict[str, str]  # the email of each imported Stripe customer
 
     def key(self, wanted: ImportedKey) -> Key | None:
         return next((self.keys[each] for each in wanted.digests if each in self.keys), None)

@@ -39,32 +39,38 @@ async def create_key(app: App, request: CreateKey) -> IssuedKey:
             ErrorCode.VALIDATION_ERROR, "expires_at: Must be in the future.", "expires_at"
         )
     await _require_room(app, principal)
-    unproven = bool(principal.key and principal.key.unproven)
-    options = KeyOptions(request.name, request.scopes, request.expires_at, unproven)
+    options = KeyOptions(request.name, request.scopes, request.expires_at, principal.is_unproven)
     issued = await keyring.issue(app, principal.account, principal.actor, options)
-    await key_mails.notify_owner(app, principal.account, principal.actor, "key_created", issued)
+    await key_mails.notify_created(app, principal.account, principal.actor, issued.key)
     return issued
 
 
 @atomic
 async def rotate_key(app: App, request: RotateKey) -> IssuedKey:
+    app.config.require_grace(request.grace_seconds)
     principal = await principals.identify_to_change(app, request.credential)
     principal.require_unsuspended()
     account, now = principal.account, clock.now()
     old = await _key_to_rotate(app, principal, request.key_id)
+    grace_until = None
     if request.grace_seconds:
         await _require_room(app, principal)
-    grace_until = now + timedelta(seconds=request.grace_seconds) if request.grace_seconds else None
+        grace_until = now + timedelta(seconds=request.grace_seconds)
     options = KeyOptions(old.name, old.scopes, old.expires_at, old.unproven)
     new, sealed = await keyring.mint(app, account, options)
     await keyring.end(app, old, grace_until)
-    facts = {
-        "new_key_prefix": new.prefix,
-        "old_key_until": old.grace_until.isoformat() if old.grace_until else None,
-    }
-    ids = {"key_id": old.id, "key_prefix": old.prefix, "new_key_id": new.id}
-    await trail.record(app, account, principal.actor, "key.rotated", **ids, **facts)
-    await key_mails.notify_owner(app, account, principal.actor, "key_rotated", old, **facts)
+    await trail.record(
+        app,
+        account,
+        principal.actor,
+        "key.rotated",
+        key_id=old.id,
+        key_prefix=old.prefix,
+        new_key_id=new.id,
+        new_key_prefix=new.prefix,
+        old_key_until=old.grace_until.isoformat() if old.grace_until else None,
+    )
+    await key_mails.notify_rotated(app, account, principal.actor, old, new)
     return IssuedKey(
         account_id=account.id,
         key=key_rules.key_view(new, account, now),
@@ -88,7 +94,8 @@ async def _key_to_rotate(app: App, principal: Principal, key_id: str | None) -> 
     if key is None:
         raise Refused(ErrorCode.NOT_FOUND, "There is no such live key to rotate.")
     if key_id is None and key.created_at > context.envelope().time:
-        # Final, as for the loser of a race that names its key. A retry would end the winner's.
+        # Two rotations raced, and this one lost. Going on would end the key that the other has
+        # just returned, so the refusal is one that clients do not retry.
         raise Refused(
             ErrorCode.NOT_FOUND,
             "Another request has just made a newer key, so nothing was rotated. "
@@ -101,10 +108,10 @@ async def _key_to_rotate(app: App, principal: Principal, key_id: str | None) -> 
 async def revoke_key(app: App, request: RevokeKey) -> ChangedKeys:
     principal = await principals.identify_to_change(app, request.credential)
     principal.require_unrestricted()
-    key = await app.keys.find_one({"_id": request.key_id, "account_id": principal.account.id})
-    if key is None:
+    key = await app.keys.get(request.key_id)
+    if key is None or key.account_id != principal.account.id:
         raise Refused(ErrorCode.NOT_FOUND, "There is no such key.")
-    if principal.key and principal.key.unproven and not key.unproven:
+    if principal.is_unproven and not key.unproven:
         raise Refused(
             ErrorCode.FORBIDDEN, "An unproven key cannot revoke a key that the owner made."
         )
@@ -116,7 +123,7 @@ async def revoke_key(app: App, request: RevokeKey) -> ChangedKeys:
         if [each.id for each in unproven] == [key.id]:
             await _disown_signup(app, principal)
     grants = await keyring.revoke(app, principal.account, principal.actor, key)
-    await key_mails.notify_owner(app, principal.account, principal.actor, "key_revoked", key)
+    await key_mails.notify_revoked(app, principal.account, principal.actor, key)
     return ChangedKeys(grants=grants)
 
 
@@ -129,18 +136,17 @@ async def review_keys(app: App, request: ReviewKeys) -> ChangedKeys:
         details: dict[str, str | int] = {"decision": request.decision, "keys": len(keys)}
         await trail.record(app, account, principal.actor, "keys.reviewed", **details)
     if request.decision == "keep":
-        kept = {"_id": {"$in": [key.id for key in keys]}}
-        await app.keys.update_all(kept, {"$set": {"unproven": False}})
-        await app.accounts.update({"_id": account.id}, {"$set": {"signup_review_due": False}})
+        await app.keys.mark_proven([key.id for key in keys])
+        await app.accounts.mark_signup_reviewed(account.id)
         return ChangedKeys(grants=Grants())
     if keys or account.signup_review_due:
         await _disown_signup(app, principal)
     for key in keys:
-        await key_mails.notify_owner(app, account, principal.actor, "key_revoked", key)
+        await key_mails.notify_revoked(app, account, principal.actor, key)
     await keyring.revoke(app, account, principal.actor, *keys)
-    # Those of an earlier try too, whose answer may have been lost before the gate was told.
-    since = {"$gt": clock.now() - timedelta(seconds=app.config.gate.refresh_seconds)}
-    ended = await app.keys.find({"account_id": account.id, "ends_at": since, "unproven": True})
+    # Include keys that an earlier try revoked: its reply may never have reached the gate.
+    since = clock.now() - timedelta(seconds=app.config.gate.refresh_seconds)
+    ended = await app.keys.unproven_ending_after(account.id, since)
     return ChangedKeys(grants=Grants(keys=[key_rules.key_grant(key) for key in ended]))
 
 
@@ -163,8 +169,7 @@ async def reveal_key(app: App, request: RevealKey) -> RevealedKey:
         if key.sealed and request.key_id in (None, key.id):
             # Sealed anew, so that an old sealing secret falls out of use.
             sealed = app.sealer.seal(app.sealer.open(key.sealed))
-            unchanged = {"_id": key.id, "sealed": key.sealed}
-            await app.keys.update(unchanged, {"$set": {"sealed": sealed}})
+            await app.keys.reseal(key, sealed)
             details = {"key_id": key.id, "key_prefix": key.prefix}
             await trail.record(app, principal.account, principal.actor, "key.viewed", **details)
             view = key_rules.key_view(key, principal.account, clock.now())
@@ -175,8 +180,8 @@ async def reveal_key(app: App, request: RevealKey) -> RevealedKey:
 
 
 async def _require_room(app: App, principal: Principal) -> None:
-    most = app.config.keys.max_live
-    if len(await keyring.live_keys(app, principal.account)) >= most:
+    max_live = app.config.keys.max_live
+    if len(await keyring.live_keys(app, principal.account)) >= max_live:
         raise Refused(
-            ErrorCode.TOO_MANY_KEYS, f"An account has at most {most} live keys. Revoke one."
+            ErrorCode.TOO_MANY_KEYS, f"An account has at most {max_live} live keys. Revoke one."
         )

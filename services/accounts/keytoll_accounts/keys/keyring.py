@@ -37,7 +37,7 @@ def generate(style: KeyStyle) -> str:
 async def live_keys(app: App, account: Account) -> list[Key]:
     """Newest first. There are at most `keys.max_live`."""
     now = clock.now()
-    found = await app.keys.find({"account_id": account.id, "ends_at": {"$gt": now}})
+    found = await app.keys.ending_after(account.id, now)
     live = (key for key in found if key_rules.is_live(key, now))
     return sorted(live, key=lambda key: key.id, reverse=True)
 

@@ -67,3 +67,13 @@ def first_page(newest: list[Key], live: list[Key], limit: int) -> tuple[list[Key
         return page, page[-1].id
     ended = [key for key in page if key.id not in live_ids][: limit - len(live)]
     return sorted(live + ended, key=lambda key: key.id, reverse=True), ended[-1].id + ENDED_ONLY
+
+
+def later_page(found: list[Key], limit: int, ended_only: bool) -> tuple[list[Key], str | None]:
+    """The page and its cursor, from the next `limit + 1` keys."""
+    if len(found) <= limit:
+        return found, None
+    cursor = found[limit - 1].id
+    if ended_only:
+        cursor += ENDED_ONLY
+    return found[:limit], cursor

@@ -4,20 +4,16 @@ from datetime import timedelta
 
 from keytoll_accounts.accounts.records import Account
 from keytoll_accounts.app import App
-from keytoll_accounts.notices.records import SentNotice
+from keytoll_accounts.notices.records import SentNotice, notice_id
 from keytoll_chassis import clock
-from keytoll_contracts.notifier import Mail, SendNotice
+from keytoll_contracts import mails
+from keytoll_contracts.notifier import SendNotice
 
 REMEMBERED_FOR = timedelta(days=62)  # past the end of the longest occasion, a month
 
 
-def notify(app: App, account: Account, template: str, **facts: str | int | None) -> None:
-    mail = Mail(to=account.email, account_id=account.id, template=template, facts=facts)
-    app.store.emit(SendNotice(mail=mail))
-
-
-def notice_id(account_id: str, occasion: str) -> str:
-    return f"{account_id}|{occasion}"
+def notify(app: App, account: Account, facts: mails.Facts) -> None:
+    app.store.emit(SendNotice(mail=facts.to_mail(account.email, account.id)))
 
 
 async def is_first(app: App, account: Account, occasion: str) -> bool:

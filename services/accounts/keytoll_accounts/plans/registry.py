@@ -1,8 +1,7 @@
 """What each tier gives, also after the seller has removed it from keytoll.toml."""
 
-from keytoll_accounts.plans.records import Plan, TierPlan
+from keytoll_accounts.plans.records import Plan, TierPlanRepository
 from keytoll_chassis.config import Config
-from keytoll_chassis.storage.mongo import Collection
 from keytoll_contracts.access import Limits
 
 # A tier that is missing here may be new, and known to a replica that started later.
@@ -12,6 +11,7 @@ RELOAD_SECONDS = 10
 class Plans:
     def __init__(self, config: Config) -> None:
         self.prorate_quota = config.billing.prorate_quota
+        self.free_tiers = config.free_tiers
         self.digest = config.plans_digest
         self.fallback = _fallback(config)
         self._configured = {
@@ -23,13 +23,12 @@ class Plans:
     def known(self, tier: str) -> Plan | None:
         return self._configured.get(tier) or self._removed.get(tier)
 
-    async def store(self, records: Collection[TierPlan]) -> None:
+    async def store(self, records: TierPlanRepository) -> None:
         for name, plan in self._configured.items():
-            await records.save(TierPlan(id=name, plan=plan))
+            await records.save(name, plan)
 
-    async def load_removed(self, records: Collection[TierPlan]) -> None:
-        found = await records.find({"_id": {"$nin": list(self._configured)}})
-        self._removed = {record.id: record.plan for record in found}
+    async def load_removed(self, records: TierPlanRepository) -> None:
+        self._removed = await records.other_than(list(self._configured))
 
 
 def _fallback(config: Config) -> Plan:
@@ -41,4 +40,6 @@ def _fallback(config: Config) -> Plan:
     if not limited:
         return Plan()
     cheapest = min(limited, key=lambda tier: tier.price)
-    return Plan(limits=cheapest.limits.model_copy(update={"overage_micros": None}))
+    return Plan(
+        limits=Limits.model_validate(cheapest.limits.model_dump(exclude={"overage_micros"}))
+    )

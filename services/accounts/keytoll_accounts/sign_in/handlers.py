@@ -13,9 +13,10 @@ from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging.handlers import atomic, handler
 from keytoll_chassis.sealing import token_digest
+from keytoll_contracts import mails
 from keytoll_contracts.base import Done
 from keytoll_contracts.errors import ErrorCode
-from keytoll_contracts.notifier import Mail, SendLink
+from keytoll_contracts.notifier import SendLink
 from keytoll_contracts.sign_in import (
     Destination,
     IssuePortalLink,
@@ -49,15 +50,9 @@ async def _new_link(app: App, account_id: str, destination: Destination) -> Sign
 
 @atomic
 async def request_sign_in(app: App, request: RequestSignIn) -> Done:
-    if account := await app.accounts.find_one({"email": request.email}):
+    if account := await app.accounts.by_email(request.email):
         link = await _new_link(app, account.id, "dashboard")
-        mail = Mail(
-            to=account.email,
-            account_id=account.id,
-            template="sign_in",
-            sealed_link=link.sealed_link,
-            not_after=link.expires_at,
-        )
+        mail = mails.SignIn().to_mail(account.email, account.id, link.sealed_link, link.expires_at)
         app.store.emit(SendLink(mail=mail))
     return Done()
 
@@ -70,18 +65,17 @@ async def issue_portal_link(app: App, request: IssuePortalLink) -> SignInLink:
 @atomic
 async def sign_in(app: App, request: SignIn) -> Session:
     now = clock.now()
-    link = await app.tokens.find_one({"_id": request.token_digest, "expires_at": {"$gt": now}})
+    link = await app.tokens.get_unexpired(request.token_digest, now)
     account = await app.accounts.get(link.account_id) if link else None
     if link is None or account is None or account.email != request.email:
         raise Refused(
             ErrorCode.AUTHENTICATION_REQUIRED,
             "This sign-in link is spent, has lapsed, or is for another address. Ask for a new one.",
         )
-    await app.tokens.delete({"_id": link.id})
-    # Asked even if no key of the signup is left, because its card is.
+    await app.tokens.delete(link.id)
+    # The owner is asked about a card signup even if its keys have ended: its card is still saved.
     review_due = account.signup_review_due or (account.signup is not None and not account.proven)
-    changes = {"proven": True, "signup_review_due": review_due}
-    await app.accounts.update({"_id": account.id}, {"$set": changes})
+    await app.accounts.mark_proven(account.id, review_due)
     token = secrets.token_urlsafe(_TOKEN_BYTES)
     expires_at = now + timedelta(seconds=app.config.sign_in.session_seconds)
     await app.sessions.insert(
@@ -103,10 +97,10 @@ async def sign_out(app: App, request: SignOut) -> Done:
     principal = await principals.identify_to_change(app, request.credential)
     principal.require_session()
     if request.everywhere:
-        await app.sessions.delete({"account_id": principal.account.id})
-        await app.tokens.delete({"account_id": principal.account.id})
+        await app.sessions.delete_of_account(principal.account.id)
+        await app.tokens.delete_of_account(principal.account.id)
     else:
-        await app.sessions.delete({"_id": request.credential.digests[0]})
+        await app.sessions.delete(request.credential.digests[0])
     await trail.record(
         app, principal.account, principal.actor, "signed_out", everywhere=request.everywhere
     )
@@ -115,6 +109,8 @@ async def sign_out(app: App, request: SignOut) -> Done:
 
 @handler
 async def note_recovery(app: App, request: NoteRecovery) -> Done:
-    account = await app.accounts.find_one({"email": request.email})
-    log.info("recovery asked for", account_id=account and account.id, client=request.client)
+    account = await app.accounts.by_email(request.email)
+    log.info(
+        "recovery asked for", account_id=account.id if account else None, client=request.client
+    )
     return Done()

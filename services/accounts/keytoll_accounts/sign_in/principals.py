@@ -1,4 +1,4 @@
-"""Whose credential it is, and what that caller may do."""
+"""Whose credential a request carries, and what its holder may do."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -9,7 +9,6 @@ from keytoll_accounts.keys import rules as key_rules
 from keytoll_accounts.keys.records import Key
 from keytoll_chassis import clock, context
 from keytoll_chassis.errors import Refused
-from keytoll_chassis.ids import new_id
 from keytoll_chassis.messaging.idempotency import idempotency_ids
 from keytoll_contracts.access import Credential
 from keytoll_contracts.base import Message, Reply
@@ -23,7 +22,7 @@ class Actor:
     """Who did something, as the audit trail names them."""
 
     name: str
-    client: str | None = None
+    client: str | None = None  # an IP address
 
 
 OPERATOR = Actor("operator")
@@ -35,6 +34,11 @@ class Principal:
     account: Account
     key: Key | None  # None for a session
     actor: Actor
+
+    @property
+    def is_unproven(self) -> bool:
+        """Its key was made before the account's email was verified, so a stranger may hold it."""
+        return self.key is not None and self.key.unproven
 
     def require_unrestricted(self) -> None:
         if self.key and key_rules.is_restricted(self.key):
@@ -55,18 +59,29 @@ class Principal:
 
 
 async def identify(app: App, credential: Credential) -> Principal:
-    now, key, account_id = clock.now(), None, None
     if credential.kind == "session":
-        session = await app.sessions.get(credential.digests[0])
-        account_id = session.account_id if session and session.expires_at > now else None
-    elif (key := await _find_key(app, credential)) and key_rules.is_live(key, now):
-        account_id = key.account_id
-        if key.last_used_at is None or now - key.last_used_at > _LAST_USED_STEP:
-            key.last_used_at = now
-            await app.keys.update({"_id": key.id}, {"$max": {"last_used_at": now}})
-    if account_id is None or (account := await app.accounts.get(account_id)) is None:
+        session = await app.sessions.get_unexpired(credential.digests[0], clock.now())
+        if session is None:
+            raise Refused(ErrorCode.AUTHENTICATION_REQUIRED)
+        key, account_id, name = None, session.account_id, "session"
+    else:
+        key = await _use_key(app, credential)
+        account_id, name = key.account_id, f"key:{key.id}"
+    account = await app.accounts.get(account_id)
+    if account is None:
         raise Refused(ErrorCode.AUTHENTICATION_REQUIRED)
-    return Principal(account, key, Actor(f"key:{key.id}" if key else "session", credential.client))
+    return Principal(account, key, Actor(name, credential.client))
+
+
+async def _use_key(app: App, credential: Credential) -> Key:
+    now = clock.now()
+    key = await app.keys.by_digest(credential.digests)
+    if key is None or not key_rules.is_live(key, now):
+        raise Refused(ErrorCode.AUTHENTICATION_REQUIRED)
+    if key.last_used_at is None or now - key.last_used_at > _LAST_USED_STEP:
+        key.last_used_at = now
+        await app.keys.mark_used(key.id, now)
+    return key
 
 
 async def identify_to_change(app: App, credential: Credential) -> Principal:
@@ -77,24 +92,33 @@ async def identify_to_change(app: App, credential: Credential) -> Principal:
 
 async def lock_account(app: App, account: Account) -> None:
     """Makes transactions on one account conflict, so that each sees what the last one did."""
-    await app.accounts.update({"_id": account.id}, {"$set": {"turn": new_id("turn")}})
+    await app.accounts.lock(account.id)
 
 
 async def guard_replay(app: App, message: Message, reply: Reply) -> None:
-    """A recorded reply is for a credential that still works, or for the key that it ended."""
-    if (credential := getattr(message, "credential", None)) is None:
+    """Refuses to repeat a stored reply for a credential that no longer works.
+
+    The exception is a key that this very request rotated or revoked. Its holder may have missed
+    the first reply, and has no other way to learn the new key.
+    """
+    credential = getattr(message, "credential", None)
+    if credential is None:
         return
-    key = await _find_key(app, credential) if credential.kind == "key" else None
+    key = await app.keys.by_digest(credential.digests) if credential.kind == "key" else None
     if key is None or key.ended_by not in idempotency_ids():
         await identify(app, credential)
-        return
+    elif not await _is_safe_to_repeat(app, reply):
+        # `identify` refuses a key that has ended, and the next line one in its grace period.
+        principal = await identify(app, credential)
+        principal.require_unrestricted()
+
+
+async def _is_safe_to_repeat(app: App, reply: Reply) -> bool:
+    """Not if a thief of the old key could guess the idempotency key, or the new key has ended."""
     idempotency = context.envelope().idempotency
-    returned = await app.keys.get(reply.data["key"]["id"]) if "key" in reply.data else None
-    if not (idempotency and idempotency.unguessable) or (
-        returned and not key_rules.is_live(returned, clock.now())
-    ):
-        (await identify(app, credential)).require_unrestricted()  # refuses it, dead or in grace
-
-
-async def _find_key(app: App, credential: Credential) -> Key | None:
-    return await app.keys.find_one({"digests": {"$in": credential.digests}})
+    if idempotency is None or not idempotency.unguessable:
+        return False
+    if "key" not in reply.data:
+        return True
+    new_key = await app.keys.get(reply.data["key"]["id"])
+    return new_key is None or key_rules.is_live(new_key, clock.now())

@@ -1,11 +1,8 @@
 """The durable totals of calls."""
 
-from pymongo import UpdateOne
-
 from keytoll_accounts.app import App
 from keytoll_accounts.sign_in import principals
 from keytoll_accounts.usage import quota_mail, totals
-from keytoll_accounts.usage.records import raise_totals
 from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.accounts import ReadUsageHistory, UsageHistory
 from keytoll_contracts.gateway import UsageCounted
@@ -13,14 +10,8 @@ from keytoll_contracts.gateway import UsageCounted
 
 @handler
 async def record_usage(app: App, event: UsageCounted) -> None:
-    await app.usage.bulk([change for one in event.accounts for change in raise_totals(one)])
-    await app.keys.bulk(
-        [
-            UpdateOne({"_id": key_id}, {"$max": {"last_used_at": time}})
-            for one in event.accounts
-            for key_id, time in one.keys_used.items()
-        ]
-    )
+    await app.usage.add(event)
+    await app.keys.mark_all_used(use for one in event.accounts for use in one.keys_used.items())
     await quota_mail.warn_of_quotas(app, event)
 
 

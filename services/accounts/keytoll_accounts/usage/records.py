@@ -1,13 +1,16 @@
 """Each account's calls, a document for each month."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, date, datetime, timedelta
 
 from pydantic import BaseModel
 from pymongo import UpdateOne
 
 from keytoll_chassis.storage.mongo import Record, expiring
-from keytoll_contracts.gateway import AccountTallies
+from keytoll_chassis.storage.store import Store
+from keytoll_contracts.gateway import AccountTallies, UsageCounted
+
+KEPT_FOR = timedelta(days=2 * 366)
 
 
 class Totals(BaseModel):
@@ -16,7 +19,7 @@ class Totals(BaseModel):
 
 
 class MonthUsage(Record):
-    """Its id is ACCOUNT|YYYY-MM, and a tally's name is LIFE|DAY|KIND|PRICE."""
+    """Its id is ACCOUNT|YYYY-MM. `tallies` has the usage counters, named EPOCH|DAY|KIND|PRICE."""
 
     COLLECTION = "usage"
     INDEXES = (expiring("expires_at"),)
@@ -25,19 +28,37 @@ class MonthUsage(Record):
     expires_at: datetime
 
 
-KEPT_FOR = timedelta(days=2 * 366)
-
-
 def month_id(account_id: str, day: date) -> str:
     return f"{account_id}|{day:%Y-%m}"
 
 
-def raise_totals(report: AccountTallies) -> Iterator[UpdateOne]:
+class UsageRepository:
+    def __init__(self, store: Store) -> None:
+        self._records = store.collection(MonthUsage)
+
+    async def by_ids(self, month_ids: Iterable[str]) -> dict[str, MonthUsage]:
+        found = await self._records.find({"_id": {"$in": list(month_ids)}})
+        return {month.id: month for month in found}
+
+    async def oldest(self, account_id: str, limit: int, after: str | None) -> list[MonthUsage]:
+        query = {"_id": {"$regex": rf"^{account_id}\|", "$gt": after or ""}}
+        return await self._records.find(query, [("_id", 1)], limit)
+
+    async def add(self, report: UsageCounted) -> None:
+        await self._records.bulk([each for one in report.accounts for each in _updates(one)])
+
+    async def delete_of_account(self, account_id: str) -> None:
+        await self._records.delete({"_id": {"$regex": rf"^{account_id}\|"}})
+
+
+def _updates(report: AccountTallies) -> Iterator[UpdateOne]:
+    """The counters only grow, so keeping the largest makes repeats and any order harmless."""
     months: dict[date, dict[str, int]] = {}
     for tally in report.tallies:
-        name = f"tallies.{tally.life}|{tally.day.day}|{tally.kind}|{tally.price_micros}"
+        path = f"tallies.{tally.life}|{tally.day.day}|{tally.kind}|{tally.price_micros}"
         totals = months.setdefault(tally.day.replace(day=1), {})
-        totals[f"{name}.counted"], totals[f"{name}.returned"] = tally.counted, tally.returned
+        totals[f"{path}.counted"] = tally.counted
+        totals[f"{path}.returned"] = tally.returned
     for first, totals in months.items():
         expires_at = datetime(first.year, first.month, 1, tzinfo=UTC) + KEPT_FOR
         change = {"$max": totals, "$setOnInsert": {"expires_at": expires_at}}

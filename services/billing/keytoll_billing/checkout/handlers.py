@@ -16,6 +16,7 @@ from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused, Unavailable
 from keytoll_chassis.messaging.bus import unwrap
 from keytoll_chassis.messaging.handlers import handler
+from keytoll_contracts import mails
 from keytoll_contracts.accounts import CheckoutFulfilled, Identify, Reservation, ReserveAccount
 from keytoll_contracts.billing import (
     CheckoutProgress,
@@ -115,10 +116,8 @@ async def _compose(
             if not (await purchases.close_checkouts(app, locked)).has_unended:
                 origin = Origin(via="emailed_checkout", reference=checkout.id, name=request.name)
                 url = await sessions.start(app, locked, checkout, request.tier, origin)
-                return Mail(
-                    to=request.email,
-                    template="checkout",
-                    facts={"tier": request.tier},
+                return mails.Checkout(tier=request.tier).to_mail(
+                    request.email,
                     sealed_link=app.sealer.seal(url),
                     not_after=checkout.expires_at,
                 )
@@ -130,14 +129,12 @@ async def _compose(
     if reservation.status is None:
         if locked.customer.subscription is None:
             # There is no account to sign in to until the first payment settles.
-            return Mail(to=request.email, template="payment_pending")
+            return mails.PaymentPending().to_mail(request.email)
         await apply_now(app, locked.customer)  # paid so lately that accounts has not heard of it
     link = await app.bus.request(IssuePortalLink(account_id=reservation.account_id))
-    return Mail(
-        to=request.email,
-        template="portal",
-        account_id=reservation.account_id,
-        facts={"tier": request.tier},
+    return mails.Portal(tier=request.tier).to_mail(
+        request.email,
+        reservation.account_id,
         sealed_link=link.sealed_link,
         not_after=link.expires_at,
     )

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
+from typing import get_args
 
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.stripe_api.models import (
@@ -18,9 +19,9 @@ from keytoll_billing.subscriptions.payments import FirstPayment, PaymentState
 from keytoll_catalog import currencies
 from keytoll_catalog.prices import monthly_price
 from keytoll_chassis.config import Config
-from keytoll_contracts.subscription import Subscription
+from keytoll_contracts.subscription import Subscription, SubscriptionStatus
 
-_WORST_TO_BEST = ("cancelled", "unpaid", "past_due", "active")
+_WORST_TO_BEST = tuple(reversed(get_args(SubscriptionStatus)))
 
 
 @dataclass(frozen=True)

@@ -3,51 +3,34 @@
 import traceback
 from pathlib import Path
 
-import jinja2
-
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
-from keytoll_chassis.text import decode_text
+from keytoll_chassis.templates import SellerTemplates, explain
 from keytoll_gateway.dashboard.rendering import ASSET_TYPES, OWN_TEMPLATES, Pages
 from keytoll_gateway.dashboard.samples import samples
 
 _SUFFIXES = {".html", *ASSET_TYPES}
 
 
-class _Overrides(jinja2.BaseLoader):
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self._sources: dict[str, str] = {}
-        known = {*OWN_TEMPLATES.list_templates(), "custom.css"}
-        for path in sorted(folder.rglob("[!.]*")):
-            if path.suffix not in _SUFFIXES:
-                continue
-            name = path.relative_to(folder).as_posix()
-            is_asset = path.parent == folder / "assets" and path.suffix in ASSET_TYPES
-            if not (name in known or is_asset or path.name.startswith("_")):
-                raise ConfigError(
-                    f"{path} overrides nothing. Use one of these names: {', '.join(sorted(known))}."
-                    " Or begin its name with _ if other templates include it."
-                )
-            try:
-                self._sources[name] = decode_text(path.read_bytes())
-            except (OSError, UnicodeDecodeError) as error:
-                raise ConfigError(f"{path} cannot be read as text: {error}") from None
+def _read_overrides(folder: Path) -> SellerTemplates:
+    known = {*OWN_TEMPLATES.list_templates(), "custom.css"}
 
-    def get_source(self, environment: jinja2.Environment, template: str) -> tuple[str, str, None]:
-        if template not in self._sources:
-            raise jinja2.TemplateNotFound(template)
-        return self._sources[template], str(self.folder / template), None
+    def is_known(name: str) -> bool:
+        path = Path(name)
+        return name in known or (path.parent == Path("assets") and path.suffix in ASSET_TYPES)
 
-    def list_templates(self) -> list[str]:
-        return list(self._sources)
+    paths = [path for path in folder.rglob("[!.]*") if path.suffix in _SUFFIXES]
+    advice = f"Use one of these names: {', '.join(sorted(known))}. Or"
+    return SellerTemplates(folder, paths, is_known, advice)
 
 
 def load_pages(settings: Settings, config: Config) -> Pages:
     """Raises ConfigError for a broken override."""
-    overrides = _Overrides(config.site.templates / "dashboard") if config.site.templates else None
-    if overrides is None or not overrides.list_templates():
+    if not config.site.templates:
+        return Pages(settings, config)
+    overrides = _read_overrides(config.site.templates / "dashboard")
+    if not overrides.list_templates():
         return Pages(settings, config)
     pages = Pages(settings, config, overrides)
     try:
@@ -57,20 +40,15 @@ def load_pages(settings: Settings, config: Config) -> Pages:
         for page in samples(config):
             pages.respond(page)
     except Exception as error:  # a seller's template can raise anything
-        raise ConfigError(_explain(error, overrides.folder)) from None
+        place = overrides.place_of(error) or _place_of_use(error, overrides.folder)
+        raise ConfigError(explain(error, place)) from None
     return pages
 
 
-def _explain(error: Exception, folder: Path) -> str:
-    # Jinja puts each template's file and line into the traceback.
-    frames = traceback.extract_tb(error.__traceback__)
-    in_templates = [frame for frame in frames if Path(frame.filename).suffix in _SUFFIXES]
-    sellers = [frame for frame in in_templates if Path(frame.filename).is_relative_to(folder)]
-    places = [f"{frame.filename}, line {frame.lineno}" for frame in sellers]
-    # A macro that an override leaves out fails in the template that calls it.
-    users = [f"{folder}, as used by {Path(f.filename).name}, line {f.lineno}" for f in in_templates]
-    place = (places or users or [str(folder)])[-1]
-    if isinstance(error, RecursionError):
-        return f'{place}: It includes or extends itself. Put "keytoll/" before the name.'
-    cause = error.message if isinstance(error, jinja2.TemplateSyntaxError) else error
-    return f"{place}: {type(error).__name__}: {cause}"
+def _place_of_use(error: Exception, folder: Path) -> str:
+    """A macro that an override leaves out fails in Keytoll's own template that calls it."""
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        path = Path(frame.filename)
+        if path.suffix in _SUFFIXES:
+            return f"{folder}, as used by {path.name}, line {frame.lineno}"
+    return str(folder)

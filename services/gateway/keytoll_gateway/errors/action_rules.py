@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from keytoll_catalog.plans import Tier
+from keytoll_catalog.upgrades import can_move_to_any, larger_tiers
 from keytoll_chassis.config import Config
 from keytoll_contracts.access import PlanChanges, Status
 from keytoll_contracts.errors import ErrorCode
@@ -55,21 +55,10 @@ def tiers_to_offer(code: ErrorCode, context: ActionContext, config: Config) -> l
     ):
         return config.self_serve_tiers
     present = context.tier or ""
-    return [
-        name
-        for name in config.self_serve_tiers
-        if name != present
-        and not config.is_downgrade(present, name)
-        and _lifts(config.tiers[name], code, context)
-    ]
-
-
-def _lifts(tier: Tier, code: ErrorCode, context: ActionContext) -> bool:
     if code == ErrorCode.TIER_LIMIT_EXCEEDED:
-        return tier.daily_calls is None or tier.daily_calls > (context.daily_calls or 0)
-    if code == ErrorCode.QUOTA_EXCEEDED and tier.overage:
-        return True
-    return tier.monthly_calls is None or tier.monthly_calls > (context.monthly_calls or 0)
+        return larger_tiers(config, present, "day", context.daily_calls)
+    count_overage = code == ErrorCode.QUOTA_EXCEEDED  # more overage is no help at a spend cap
+    return larger_tiers(config, present, "month", context.monthly_calls, count_overage)
 
 
 def steps_after(code: ErrorCode, context: ActionContext, config: Config) -> list[Step]:
@@ -125,16 +114,12 @@ def _can_check_out(context: ActionContext, config: Config) -> bool:
 
 def _upgrades(code: ErrorCode, context: ActionContext, config: Config) -> list[Step]:
     better = tiers_to_offer(code, context, config)
+    if better and context.subscribed and context.status != "active":
+        return _ways_to_pay(context)  # an upgrade is refused until the open invoice is paid
+    if not can_move_to_any(config, better, context.subscribed, context.plan_changes):
+        return []
     if not context.subscribed:
-        if any(name in config.checkout_tiers for name in better):
-            return [Step.UPGRADE_BY_CHECKOUT, Step.CHECKOUT]
-        return []
-    if not better:
-        return []
-    if context.status != "active":  # an upgrade is refused until the open invoice is paid
-        return _ways_to_pay(context)
-    if context.plan_changes == "none":
-        return []
+        return [Step.UPGRADE_BY_CHECKOUT, Step.CHECKOUT]
     if context.plan_changes == "api":
         return [Step.UPGRADE_ON_CARD, Step.CHANGE_TIER]
     return [Step.UPGRADE_IN_PORTAL, Step.CHANGE_TIER]

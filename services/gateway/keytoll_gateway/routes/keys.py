@@ -18,7 +18,6 @@ from keytoll_contracts.keys import (
     RevokeKey,
     RotateKey,
 )
-from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import Cursor
 from keytoll_gateway.routes.errors import AUTHENTICATED, CHANGE, errors
 from keytoll_gateway.routes.fields import Body, Id, Label
@@ -206,11 +205,8 @@ class RotatedKey(BaseModel):
 async def rotate_key(ctx: Context, caller: Caller, body: RotateBody | None = None) -> RotatedKey:
     """Replace a key with one of the same name, scopes and expiry."""
     body = body or RotateBody()
-    grace, most = body.grace_seconds or 0, ctx.config.keys.max_grace_seconds
-    if grace > most:
-        raise Problem(
-            ErrorCode.VALIDATION_ERROR, f"grace_seconds: Must be at most {most}.", "grace_seconds"
-        )
+    grace = body.grace_seconds or 0
+    ctx.config.require_grace(grace)
     issued = await ctx.command(
         RotateKey(credential=caller, key_id=body.key_id, grace_seconds=grace)
     )

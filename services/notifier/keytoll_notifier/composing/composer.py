@@ -1,4 +1,4 @@
-"""From a message on the bus to a letter."""
+"""From a message on the bus to an email."""
 
 import hashlib
 from dataclasses import dataclass

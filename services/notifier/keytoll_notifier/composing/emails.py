@@ -9,7 +9,7 @@ class Sender(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     name: str
-    address: str
+    address: str  # an email. Drafts are stored with these fields' names.
 
     @property
     def domain(self) -> str:

@@ -5,7 +5,6 @@ the HTML always say the same.
 """
 
 import re
-import traceback
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
@@ -19,9 +18,9 @@ from keytoll_catalog import colours
 from keytoll_chassis import clock
 from keytoll_chassis.config import Config
 from keytoll_chassis.errors import ConfigError, Unprocessable
-from keytoll_chassis.text import decode_text
+from keytoll_chassis.templates import SellerTemplates, explain
+from keytoll_contracts.mails import KINDS, KeyChange
 from keytoll_notifier.composing import wording
-from keytoll_notifier.composing.facts import KINDS
 from keytoll_notifier.composing.samples import samples
 
 _SUFFIXES = (".jinja", ".html", ".txt")
@@ -40,12 +39,13 @@ class Rendered:
 class Templates:
     def __init__(self, config: Config) -> None:
         """Raises ConfigError for a broken override."""
-        self._folder = config.site.templates / "mail" if config.site.templates else None
-        self._overrides = _read_overrides(self._folder) if self._folder else {}
+        self._overrides = None
+        if config.site.templates:
+            self._overrides = _read_overrides(config.site.templates / "mail")
         self._text = self._environment(config, "txt")
         self._html = self._environment(config, "html")
-        if self._overrides:
-            self._try_overrides(list(config.tiers))
+        if self._overrides and self._overrides.list_templates():
+            self._try_overrides(self._overrides, list(config.tiers))
 
     def render(
         self,
@@ -73,10 +73,11 @@ class Templates:
 
     def _environment(self, config: Config, form: str) -> jinja2.Environment:
         own = jinja2.PackageLoader("keytoll_notifier")
+        loaders = [own, jinja2.PrefixLoader({"keytoll": own})]
+        if self._overrides:
+            loaders.insert(0, self._overrides)
         environment = jinja2.Environment(
-            loader=jinja2.ChoiceLoader(
-                [jinja2.FunctionLoader(self._override), own, jinja2.PrefixLoader({"keytoll": own})]
-            ),
+            loader=jinja2.ChoiceLoader(loaders),
             autoescape=form == "html",
             undefined=jinja2.StrictUndefined,
             trim_blocks=True,
@@ -94,19 +95,16 @@ class Templates:
         )
         return environment
 
-    def _override(self, name: str) -> tuple[str, str, None] | None:
-        if name not in self._overrides:
-            return None
-        return self._overrides[name], f"{self._folder}/{name}", None
-
-    def _try_overrides(self, tiers: list[str]) -> None:
-        for name in self._overrides:
+    def _try_overrides(self, overrides: SellerTemplates, tiers: list[str]) -> None:
+        for name in overrides.list_templates():
             try:
                 template = self._text.get_template(name)
             except jinja2.TemplateSyntaxError as error:
                 raise ConfigError(self._explain(error, name)) from None
             if name in _KNOWN and name.endswith(".jinja") and "subject" not in template.blocks:
-                raise ConfigError(f"{self._folder}/{name}, line 1: add a {{% block subject %}}.")
+                raise ConfigError(
+                    f"{overrides.folder}/{name}, line 1: add a {{% block subject %}}."
+                )
         now = clock.now()
         for kind, facts in samples(tiers[0], tiers[-1]):
             link = "https://example.com/sample" if KINDS[kind].HAS_LINK else None
@@ -116,19 +114,13 @@ class Templates:
                 raise ConfigError(str(error)) from None
             if link and not (link in mail.text and link in mail.html):
                 raise ConfigError(
-                    f"{self._folder}: the {kind} mail must show {{{{ link }}}} in text and HTML."
+                    f"{overrides.folder}: "
+                    f"the {kind} mail must show {{{{ link }}}} in text and HTML."
                 )
 
     def _explain(self, error: Exception, name: str) -> str:
-        # Jinja puts each template's file and line into the traceback.
-        places = [
-            f"{frame.filename}, line {frame.lineno}"
-            for frame in traceback.extract_tb(error.__traceback__)
-            if frame.filename.startswith(f"{self._folder}/")
-        ]
-        cause = error.message if isinstance(error, jinja2.TemplateSyntaxError) else error
-        place = places[-1] if places else f"The mail template {name}"
-        return f"{place}: {type(error).__name__}: {cause}"
+        place = self._overrides.place_of(error) if self._overrides else None
+        return explain(error, place or f"The mail template {name}")
 
 
 def _checked(kind: str, facts: Mapping[str, object], link: str | None) -> dict[str, object]:
@@ -137,24 +129,21 @@ def _checked(kind: str, facts: Mapping[str, object], link: str | None) -> dict[s
     if KINDS[kind].HAS_LINK and not link:
         raise Unprocessable(f"The {kind} mail came without its link.")
     try:
-        return dict(KINDS[kind].model_validate(facts))
+        checked = KINDS[kind].model_validate(facts)
     except ValidationError as error:
         causes = "; ".join(f"{cause['loc'][0]}: {cause['msg']}" for cause in error.errors())
         raise Unprocessable(f"The {kind} mail came with wrong facts. {causes}") from None
+    values: dict[str, object] = {
+        name: wording.one_line(value) if isinstance(value, str) else value
+        for name, value in checked
+    }
+    # A stranger may have named the key. This is not left to the template, which may be a seller's.
+    if isinstance(checked, KeyChange) and checked.unproven:
+        values["key_name"] = None
+    return values
 
 
-def _read_overrides(folder: Path) -> dict[str, str]:
-    overrides = {}
-    for path in sorted(folder.glob("[!.]*")):
-        if path.suffix not in _SUFFIXES:
-            continue
-        if path.name not in _KNOWN and not path.name.startswith("_"):
-            raise ConfigError(
-                f"{path} overrides nothing. Name it after layout, parts or a mail "
-                f"({', '.join(KINDS)}), or begin its name with _ if other templates include it."
-            )
-        try:
-            overrides[path.name] = decode_text(path.read_bytes())
-        except (OSError, UnicodeDecodeError) as error:
-            raise ConfigError(f"{path} cannot be read as text: {error}") from None
-    return overrides
+def _read_overrides(folder: Path) -> SellerTemplates:
+    paths = [path for path in folder.glob("[!.]*") if path.suffix in _SUFFIXES]
+    advice = f"Name it after layout, parts or a mail ({', '.join(KINDS)}), or"
+    return SellerTemplates(folder, paths, lambda name: name in _KNOWN, advice)

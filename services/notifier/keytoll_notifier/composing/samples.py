@@ -36,4 +36,5 @@ def samples(tier: str, other_tier: str) -> Iterator[tuple[str, SampleFacts]]:
         usage: SampleFacts = {"percent": percent, "used": 250 * percent, "limit": 25_000}
         yield "quota", usage | {"quota": "day"}
         yield "quota", usage | {"quota": "month"}
+        yield "quota", usage | {"quota": "month", "can_upgrade": False}
         yield "quota", usage | {"quota": "month", "overage_price": "0.04"}

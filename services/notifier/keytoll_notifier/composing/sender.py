@@ -13,7 +13,7 @@ _EXAMPLE = '"hello@example.com" or "Example API <hello@example.com>"'
 
 
 def sender_of(settings: Settings, config: Config) -> Sender:
-    """A bare address is shown under the site's name. Raises ConfigError."""
+    """A bare email is shown under the site's name. Raises ConfigError."""
     given = settings.mail_sender or config.mail.sender
     if not given:
         raise ConfigError(
@@ -26,6 +26,6 @@ def sender_of(settings: Settings, config: Config) -> Sender:
     except ValueError as error:
         setting = "KEYTOLL_MAIL_SENDER" if settings.mail_sender else "mail.sender"
         raise ConfigError(f"{setting}: {error} Write it as in {_EXAMPLE}.") from None
-    # Providers find the address by its angle brackets, also inside quotes.
+    # Providers find the email by its angle brackets, also inside quotes.
     name = header_text(re.sub("[<>]", " ", name or config.site.name))
     return Sender(name=name, address=address)

@@ -7,19 +7,21 @@ from pymongo import IndexModel
 
 from keytoll_chassis import clock
 from keytoll_chassis.sealing import Sealer, SealError
-from keytoll_chassis.storage.mongo import Collection, Record, expiring
+from keytoll_chassis.storage.mongo import Database, Record, expiring
+from keytoll_chassis.storage.store import Store
 from keytoll_contracts.notifier import Mail
 from keytoll_notifier.composing.emails import Email
 from keytoll_notifier.delivery.rules import OVERTAKEN_BY, OVERTAKING, is_outdated
 
-_KEEP = timedelta(days=30)  # longer than a message's retries and any likely replay
-_PURPOSE = "letter"
+_KEPT_FOR = timedelta(days=30)  # longer than a message's retries and any likely replay
+_HISTORY_KEPT_FOR = timedelta(days=366)
+_PURPOSE = "letter"  # part of each stored seal
 
 
 class Mailing(Record):
     """Its id is the message's. A sent one holds nothing of the mail.
 
-    One whose id is erased:ACCOUNT stands for all that a deleted account's messages may still ask.
+    One whose id is erased:ACCOUNT marks a deleted account, so that its late messages send nothing.
     """
 
     COLLECTION = "mailings"
@@ -31,9 +33,9 @@ class Mailing(Record):
     expires_at: datetime
 
 
-class Mailings:
-    def __init__(self, records: Collection[Mailing], sealer: Sealer) -> None:
-        self._records = records
+class MailingRepository:
+    def __init__(self, store: Store | Database, sealer: Sealer) -> None:
+        self._records = store.collection(Mailing)
         self._sealer = sealer
 
     async def find(self, message_id: str) -> Mailing | None:
@@ -49,27 +51,28 @@ class Mailings:
         draft = {
             "account_id": mail.account_id,
             "sealed_letter": self._sealer.seal(email.model_dump_json(), _PURPOSE),
-            "expires_at": mail.not_after or clock.now() + _KEEP,
+            "expires_at": mail.not_after or clock.now() + _KEPT_FOR,
         }
-        # Never over a sent one, which a replica that was frozen could otherwise undo.
-        await self._records.update({"_id": message_id, "sent_at": None}, {"$set": draft}, True)
+        # A replica that was frozen could come late, and must not turn a sent mail into a draft.
+        await self._records.update(
+            {"_id": message_id, "sent_at": None}, {"$set": draft}, upsert=True
+        )
 
     async def discard(self, message_id: str) -> None:
         await self._records.delete({"_id": message_id, "sent_at": None})
 
     async def mark_sent(self, message_id: str) -> None:
         now = clock.now()
-        await self._records.save(Mailing(id=message_id, sent_at=now, expires_at=now + _KEEP))
+        await self._records.save(Mailing(id=message_id, sent_at=now, expires_at=now + _KEPT_FOR))
 
     async def erase(self, account_id: str) -> None:
-        await self._records.save(Mailing(id=f"erased:{account_id}", expires_at=clock.now() + _KEEP))
+        await self._records.save(
+            Mailing(id=f"erased:{account_id}", expires_at=clock.now() + _KEPT_FOR)
+        )
         await self._records.delete({"account_id": account_id})
 
     async def is_erased(self, account_id: str | None) -> bool:
         return bool(account_id and await self._records.get(f"erased:{account_id}"))
-
-
-_HISTORY_KEPT_FOR = timedelta(days=366)
 
 
 class LatestNotices(Record):
@@ -82,9 +85,9 @@ class LatestNotices(Record):
     expires_at: datetime
 
 
-class NoticeHistory:
-    def __init__(self, records: Collection[LatestNotices]) -> None:
-        self._records = records
+class LatestNoticesRepository:
+    def __init__(self, store: Store | Database) -> None:
+        self._records = store.collection(LatestNotices)
 
     async def outdates(self, mail: Mail, time: datetime) -> bool:
         if mail.template not in OVERTAKEN_BY or mail.account_id is None:

@@ -7,7 +7,7 @@ from keytoll_notifier.composing.emails import Email, Sender
 from keytoll_notifier.composing.wording import one_line
 
 CHECK_SECONDS = 10
-# A word that is an address, a URL or long enough to be an id.
+# A word that is an email, a URL or long enough to be an id.
 _PARTICULAR = re.compile(r"\S*(?:@|://)\S*|(?<!\S)(?=\S*\d)\S{9,}")
 
 

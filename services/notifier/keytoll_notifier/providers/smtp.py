@@ -97,7 +97,7 @@ def _as_mime(email: Email, utf8: bool) -> bytes:
     rules = policy.SMTP.clone(utf8=utf8, cte_type="7bit", refold_source="none")
     message = EmailMessage(rules)
     message["From"] = email.sender.mailbox
-    # Raw, as the parser would decode an address that looks like `=?…?=@example.com`.
+    # Raw, as the parser would decode an email address that looks like `=?…?=@example.com`.
     message.set_raw("To", email.to)
     if email.reply_to:
         message["Reply-To"] = email.reply_to
