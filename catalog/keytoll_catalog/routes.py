@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from keytoll_catalog.fields import MAX_UNITS, ConfigSection, lowercase
+from keytoll_catalog.fields import MAX_UNITS, ConfigSection, Name, lowercase
 
 SCOPE_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.:/-]{0,63}$"
 _METHODS = ("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "*")
@@ -21,6 +21,7 @@ class RouteRule(ConfigSection):
     tools: dict[str, Cost] = Field({}, max_length=1000)
     scope: str | None = Field(None, pattern=SCOPE_PATTERN)
     public: bool = False
+    upstream: Name | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -95,7 +95,8 @@ def _explain(mistake: ErrorDetails) -> str:
     if not setting:
         return f"{cause}."
     value = mistake["input"]
-    if isinstance(value, dict | list):
+    # What stands where a variable's name should may be the secret itself.
+    if isinstance(value, dict | list) or "headers_from_env" in place:
         return f"{setting}: {cause}."
     return f"{setting}: {cause} (found {str(value)[:60]!r})."
 

@@ -7,6 +7,7 @@ from typing import Self
 from pydantic import model_validator
 
 from keytoll_catalog import currencies
+from keytoll_catalog.fields import Name
 from keytoll_catalog.money import format_micros
 from keytoll_catalog.packs import Pack, can_use_credits
 from keytoll_catalog.plans import Catalog
@@ -19,6 +20,7 @@ from keytoll_contracts.errors import ErrorCode
 class Config(Catalog):
     site: sections.Site
     upstream: sections.Upstream | None = None
+    upstreams: dict[Name, sections.Upstream] = {}
     signup: sections.Signup | None = None
     bus: sections.Bus = sections.Bus()
     billing: sections.Billing = sections.Billing()
@@ -47,6 +49,27 @@ class Config(Catalog):
             if currencies.chargeable(pack.price_micros, currency) * smallest != pack.price_micros:
                 raise ValueError(f"packs.{name}.price: {currency.upper()} has no cents: round it")
         return self
+
+    @model_validator(mode="after")
+    def _upstreams_exist(self) -> Self:
+        for number, rule in enumerate(self.routes, 1):
+            if rule.upstream and rule.upstream not in self.upstreams:
+                raise ValueError(
+                    f"routes[{number}].upstream: add the table [upstreams.{rule.upstream}]"
+                )
+        return self
+
+    @property
+    def all_upstreams(self) -> dict[str, sections.Upstream]:
+        """By name. That of [upstream] is empty."""
+        default = {"": self.upstream} if self.upstream else {}
+        return default | self.upstreams
+
+    @property
+    def drain_seconds(self) -> float:
+        """How long a gateway that is stopping waits: by default, as long as an answer may take."""
+        waits = [each.connect_seconds + each.read_seconds for each in self.all_upstreams.values()]
+        return self.gate.drain_seconds or max([*waits, self.bus.provider_seconds + 5])
 
     @property
     def plans_digest(self) -> str:

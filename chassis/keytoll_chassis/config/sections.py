@@ -1,5 +1,6 @@
 """The parts of keytoll.toml that say how Keytoll behaves."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import urlsplit
@@ -31,6 +32,52 @@ def _dashboard(value: str) -> str:
     return value
 
 
+def _header_name(value: str) -> str:
+    name = value.strip().lower()
+    if not re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,63}", name):
+        raise ValueError('write the name of a header alone, as in "X-Token"')
+    if name in _RESERVED_HEADERS or name.startswith(("x-keytoll-", "x-forwarded-")):
+        raise ValueError("HTTP or the gate gives that header its meaning: choose another")
+    return name
+
+
+def _key_header(value: str) -> str:
+    if value == "cookie":
+        raise ValueError("a key cannot be read from a cookie")
+    return value
+
+
+def _variable_name(value: str) -> str:
+    if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,127}", value):
+        raise ValueError('write the name of a variable, as in "UPSTREAM_TOKEN", and not its value')
+    return value
+
+
+def _parameter_name(value: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", value):
+        raise ValueError('write the name of a parameter alone, as in "api_key"')
+    return value
+
+
+_RESERVED_HEADERS = frozenset(
+    [
+        "connection",
+        "content-length",
+        "expect",
+        "forwarded",
+        "host",
+        "keep-alive",
+        "te",
+        "trailer",
+        "transfer-encoding",
+        "upgrade",
+        "x-request-id",
+    ]
+)
+
+AddedHeader = Annotated[str, AfterValidator(_header_name)]
+KeyHeader = Annotated[AddedHeader, AfterValidator(_key_header)]
+VariableName = Annotated[str, AfterValidator(_variable_name)]
 BaseUrl = Annotated[str, AfterValidator(_base_url)]
 Seconds = Annotated[float, Field(gt=0, le=400 * 86400)]
 Floor = Annotated[float, Field(ge=0, le=30)]
@@ -67,6 +114,7 @@ class Upstream(ConfigSection):
     idle_seconds: Seconds = 1.5
     max_connections: Count = 1024
     preserve_host: bool = False
+    headers_from_env: dict[AddedHeader, VariableName] = Field({}, max_length=20)
 
 
 class Signup(ConfigSection):
@@ -122,6 +170,12 @@ class Gate(ConfigSection):
     cached_keys: Count = 200_000
     hold_seconds: Seconds = 15
     head_seconds: Seconds = 10
+    # Longer than a balancer keeps an idle connection, or it would send on one that is closing.
+    keep_alive_seconds: Seconds = 75
+    drain_seconds: Seconds | None = None
+    max_connections: int = Field(30_000, ge=16, le=1_000_000)
+    key_headers: list[KeyHeader] = Field([], max_length=10)
+    key_query: Annotated[str, AfterValidator(_parameter_name)] | None = None
 
 
 class ThrottleConfig(ConfigSection):

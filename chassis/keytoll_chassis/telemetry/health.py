@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from aiohttp import web
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, REGISTRY, CollectorRegistry, generate_latest
 
 from keytoll_chassis.errors import ConfigError
 
@@ -12,7 +12,9 @@ Checks = Callable[[], Awaitable[dict[str, bool]]]
 
 
 @asynccontextmanager
-async def internal_port(host: str, port: int, checks: Checks) -> AsyncIterator[None]:
+async def internal_port(
+    host: str, port: int, checks: Checks, registry: CollectorRegistry = REGISTRY
+) -> AsyncIterator[None]:
     async def alive(_: web.Request) -> web.Response:
         return web.json_response({"status": "ok"})
 
@@ -23,7 +25,9 @@ async def internal_port(host: str, port: int, checks: Checks) -> AsyncIterator[N
         return web.json_response(body, status=200 if good else 503)
 
     async def metrics(_: web.Request) -> web.Response:
-        return web.Response(body=generate_latest(), headers={"Content-Type": CONTENT_TYPE_LATEST})
+        return web.Response(
+            body=generate_latest(registry), headers={"Content-Type": CONTENT_TYPE_LATEST}
+        )
 
     app = web.Application()
     app.add_routes(

@@ -1,161 +1,112 @@
-"""The first stop of every request: to the gate, which is plain ASGI, or to Keytoll's own routes."""
+"""The first stop of every request: the check, one of Keytoll's own routes, or the proxy."""
 
 import asyncio
-import time
-from contextlib import suppress
-from urllib.parse import urlsplit
+import resource
+from collections.abc import Sequence
+from time import monotonic
+from urllib.parse import unquote, urlsplit
 
 import structlog
-from opentelemetry.trace import SpanKind
-from prometheus_client import Counter
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
+from starlette.routing import compile_path
+from starlette.types import ASGIApp
 
-from keytoll_chassis import context
-from keytoll_chassis.telemetry import tracing
-from keytoll_chassis.text import decode_text
-from keytoll_contracts.errors import ErrorCode
-from keytoll_gateway.errors.problems import Problem, RawHeaders
-from keytoll_gateway.gate.http.header_bytes import as_pairs, date_line
-from keytoll_gateway.request_ids import new_request_id
+from keytoll_gateway.gate.admission.routes import Routes, require_reachable
+from keytoll_gateway.gate.http import check
+from keytoll_gateway.gate.http.asgi import AsgiHandler
+from keytoll_gateway.gate.http.call import CallContext
+from keytoll_gateway.gate.http.connection import ClientConnection
+from keytoll_gateway.gate.http.handler import Handler
+from keytoll_gateway.gate.http.listener import Listener
+from keytoll_gateway.gate.http.request import Request
+from keytoll_gateway.gate.proxy.proxy import Proxy
+from keytoll_gateway.web.middleware import WEBHOOK_PATH
 from keytoll_gateway.wiring import Gateway
 
 log = structlog.get_logger()
 
-WEBHOOK_PATH = "/webhooks/stripe"
-MAX_CONTAINERS = 200  # arrays and objects in a body, which bounds its depth too
-
-_API = ("/auth/", "/v1/account/")
-_OWN_PREFIXES = (*_API, "/dashboard/", "/gate/")
-_PROBES = ("/healthz", "/readyz")
-_OWN_PATHS = frozenset({"/dashboard", WEBHOOK_PATH, *_PROBES})
-# With "*", a browser sends another site's script no answer that a cookie earned.
-_CORS = [
-    (b"access-control-allow-origin", b"*"),
-    (b"access-control-expose-headers", b"*"),
-]
-_PREFLIGHT = [
-    (b"access-control-allow-methods", b"GET, POST, PUT, DELETE"),
-    (b"access-control-allow-headers", b"authorization, content-type, idempotency-key, x-api-key"),
-    (b"access-control-max-age", b"7200"),
-]
-_REQUESTS = Counter("keytoll_http_requests", "Keytoll's own routes.", ["route", "status"])
+# All under these is Keytoll's. Under /auth and /v1/account, only the paths of its routes are.
+_RESERVED = ("/dashboard/", "/gate/")
+_CHECK_PREFIX = check.PATH + b"/"
+_OTHER_FILES = 128  # for Redis, the broker, logs and imports
+_LAST_ANSWERS_SECONDS = 2  # after a drain, for the refunds and answers of calls that were cut
 
 
 class Dispatcher:
-    def __init__(self, gateway: Gateway, routes: ASGIApp) -> None:
-        self._gateway = gateway
-        self._gate = gateway.gate
-        self._routes = routes
-        site = gateway.config.site
+    def __init__(self, gateway: Gateway, own_routes: ASGIApp, own_paths: Sequence[str]) -> None:
+        """Raises ConfigError."""
+        config = self._config = gateway.config
+        self._own_routes = own_routes
+        self._own_paths = [compile_path(path)[0] for path in own_paths]
+        self._own_tasks: set[asyncio.Task[None]] = set()
+        # Most of the seller's paths are told from Keytoll's by how they begin.
+        beginnings = {path.partition("{")[0][:6] for path in (*own_paths, *_RESERVED)}
+        self._own_beginnings = tuple(each.encode() for each in beginnings)
+        site = config.site
         apart = site.dashboard_origin != site.public_url
         self._dashboard_host = urlsplit(site.dashboard).netloc.encode() if apart else None
+        # Behind someone else's proxy, a rule may be for any path.
+        require_reachable(config.routes, self._is_own if config.all_upstreams else lambda _: False)
+        self.context = CallContext(
+            Routes(config.routes), gateway.gate.admission, gateway.clients, gateway.problems
+        )
+        max_connections = _max_connections(config.gate.max_connections)
+        self._proxy = Proxy(config, gateway.settings.upstream_secret, self.context, max_connections)
+        self.listener = Listener(self.dispatch, gateway.problems, config.gate, max_connections)
 
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if (path := scope.get("path")) is None:
-            await self._routes(scope, receive, send)  # the lifespan
-        elif path == "/gate/check" or path.startswith("/gate/check/"):
-            await self._gate.check.answer(scope, receive, send)
-        elif not (
-            path.startswith(_OWN_PREFIXES)
-            or path in _OWN_PATHS
-            or (self._dashboard_host and (b"host", self._dashboard_host) in scope["headers"])
+    def dispatch(self, connection: ClientConnection, request: Request) -> Handler:
+        path = request.path
+        if path == check.PATH or path.startswith(_CHECK_PREFIX):
+            return check.Check(self.context, connection, request)
+        may_be_own = path.startswith(self._own_beginnings) or path.find(b"%") >= 0
+        if (may_be_own and self._is_own(unquote(path))) or (
+            self._dashboard_host and request.fields.get(b"host") == self._dashboard_host
         ):
-            await self._gate.proxy(scope, receive, send)
-        elif scope["type"] == "http":
-            await self._serve(scope, receive, send)
-        else:
-            await send({"type": "websocket.close"})
+            limits = self._config.limits
+            size = limits.webhook_bytes if unquote(path) == WEBHOOK_PATH else limits.body_bytes
+            return AsgiHandler(
+                connection, request, self._own_routes, (size, limits.body_seconds), self._own_tasks
+            )
+        return self._proxy.handler(connection, request)
 
-    async def _serve(self, scope: Scope, receive: Receive, send: Send) -> None:
-        path, request_id, started, status = scope["path"], new_request_id(), time.monotonic(), 0
-        context.request_id.set(request_id)
-        state = scope.setdefault("state", {})
+    async def check_deadlines(self) -> None:
+        self.listener.check_deadlines()
+        for upstream in self._proxy.upstreams.values():
+            upstream.pool.check_deadlines()
 
-        async def send_with_headers(message: Message) -> None:
-            nonlocal status
-            if message["type"] == "http.response.start":
-                status, headers = message["status"], list(message["headers"])
-                given = {name for name, _ in headers}
-                standard = _standard_headers(path, request_id, state.get("replayed", False))
-                message["headers"] = headers + [pair for pair in standard if pair[0] not in given]
-            await send(message)
+    async def drain(self, cut_now: asyncio.Event) -> None:
+        """Lets what is under way finish. What cannot finish in time is refunded, and told so."""
+        await self.listener.drain()
+        await self._wait_until_quiet(self._config.drain_seconds, cut_now)
+        if self.context.open_calls:
+            log.warning("cutting calls short", calls=len(self.context.open_calls))
+        for call in list(self.context.open_calls):
+            call.cut_short()
+        await self._wait_until_quiet(_LAST_ANSWERS_SECONDS, asyncio.Event())
+        for connection in list(self.listener.connections):
+            connection.transport.abort()
+        for task in self._own_tasks:
+            task.cancel()
+        for upstream in self._proxy.upstreams.values():
+            upstream.pool.close()
 
-        parent = dict(scope["headers"]).get(b"traceparent", b"").decode("latin-1")
-        if path in _PROBES:
-            parent = tracing.unsampled(request_id)
-        with tracing.span(scope["method"], parent, SpanKind.SERVER) as span:
-            try:
-                await self._route(scope, receive, send_with_headers)
-            except Exception as error:
-                if not isinstance(error, Problem):
-                    log.exception("request failed")
-                problem = error if isinstance(error, Problem) else Problem(ErrorCode.INTERNAL_ERROR)
-                if not status:
-                    sent = scope["raw_path"].decode("latin-1")
-                    await self._gateway.problems.send(send_with_headers, problem, sent, request_id)
-            # The route's pattern, as a path or a query may hold a token.
-            route = f"{scope['method']} {scope['route'].path}" if "route" in scope else "other"
-            route = route if status != 405 else "other"
-            span.update_name(route)
-            tracing.set_outcome(span, str(status), failed=status >= 500)
-        _REQUESTS.labels(route, status).inc()
-        if path not in _PROBES:
-            ms = round((time.monotonic() - started) * 1000)
-            log.info("request", route=route, status=status, ms=ms)
+    async def _wait_until_quiet(self, seconds: float, give_up: asyncio.Event) -> None:
+        deadline = monotonic() + seconds
+        while self.listener.connections or self.context.open_calls or self._own_tasks:
+            if give_up.is_set() or monotonic() >= deadline:
+                return
+            await asyncio.sleep(0.05)
 
-    async def _route(self, scope: Scope, receive: Receive, send: Send) -> None:
-        headers, is_api = dict(scope["headers"]), scope["path"].startswith(_API)
-        if is_api and scope["method"] == "OPTIONS" and b"access-control-request-method" in headers:
-            await send({"type": "http.response.start", "status": 204, "headers": _PREFLIGHT})
-            await send({"type": "http.response.body"})
-            return
-        body = await self._read_body(scope, receive, headers.get(b"content-length", b"0"))
-        if is_api:
-            # Whatever the client called it: curl -d says that it is a form.
-            body = _as_json(body)
-            others = [pair for pair in scope["headers"] if pair[0] != b"content-type"]
-            scope["headers"] = [*others, (b"content-type", b"application/json")]
-        unread: list[Message] = [{"type": "http.request", "body": body}]
-
-        async def receive_again() -> Message:
-            return unread.pop() if unread else await receive()
-
-        await self._routes(scope, receive_again, send)
-
-    async def _read_body(self, scope: Scope, receive: Receive, declared: bytes) -> bytes:
-        limits = self._gateway.config.limits
-        most = limits.webhook_bytes if scope["path"] == WEBHOOK_PATH else limits.body_bytes
-        close = [(b"connection", b"close")]
-        body = bytearray()
-        try:
-            async with asyncio.timeout(limits.body_seconds):
-                while max(int(declared), len(body)) <= most:
-                    message = await receive()
-                    if message["type"] == "http.disconnect":
-                        raise Problem(ErrorCode.BAD_REQUEST, "The body was cut short.")
-                    body += message.get("body", b"")
-                    if not message.get("more_body") and len(body) <= most:
-                        return bytes(body)
-        except TimeoutError:
-            raise Problem(ErrorCode.REQUEST_TIMEOUT, headers=close) from None
-        raise Problem(ErrorCode.PAYLOAD_TOO_LARGE, f"The body may have at most {most} bytes.")
+    def _is_own(self, path: str) -> bool:
+        if path == "/dashboard" or path.startswith(_RESERVED):
+            return True
+        return any(pattern.match(path) for pattern in self._own_paths)
 
 
-def _as_json(body: bytes) -> bytes:
-    if body.count(b"[") + body.count(b"{") > MAX_CONTAINERS:
-        cause = f"body: It may hold at most {MAX_CONTAINERS} arrays and objects."
-        raise Problem(ErrorCode.VALIDATION_ERROR, cause, "body")
-    with suppress(UnicodeDecodeError):
-        body = decode_text(body).strip().encode()
-    return body or b"{}"
-
-
-def _standard_headers(path: str, request_id: str, replayed: bool) -> RawHeaders:
-    return [
-        (b"x-request-id", request_id.encode()),
-        *as_pairs(date_line()),
-        (b"cache-control", b"no-store"),
-        (b"x-content-type-options", b"nosniff"),
-        *(_CORS if path.startswith(_API) else ()),
-        *([(b"idempotent-replayed", b"true")] if replayed else ()),
-    ]
+def _max_connections(wanted: int) -> int:
+    """Each client's connection may need a second one, to the upstream."""
+    files, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    possible = max((files - _OTHER_FILES) // 2, 16)
+    if files == resource.RLIM_INFINITY or possible >= wanted:
+        return wanted
+    log.warning("the hard limit on open files allows fewer connections", connections=possible)
+    return possible

@@ -1,46 +1,28 @@
 """The gateway's processes: workers on one public socket, and a parent that keeps them running."""
 
-import gc
+import asyncio
 import multiprocessing
 import os
 import signal
 import socket
-import sys
 import tempfile
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+import time
+from contextlib import suppress
 
 import structlog
-import uvicorn
-from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
+from prometheus_client import CollectorRegistry
 from prometheus_client.multiprocess import MultiProcessCollector
-from starlette.types import ASGIApp
-from uvicorn.config import STARTUP_FAILURE
-from uvicorn.importer import import_from_string
-from uvicorn.supervisors import Multiprocess
 
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.errors import ConfigError
 from keytoll_chassis.storage import redis
-from keytoll_chassis.telemetry import logs
+from keytoll_chassis.telemetry import health, logs
+from keytoll_gateway import worker
 
 log = structlog.get_logger()
 
-_BACKLOG = 4096
-_STOP_SECONDS = 10
-# Longer than load balancers keep an idle connection, or they would send on one that is closing.
-_KEEP_ALIVE_SECONDS = 75
-
-
-class _Parent(Multiprocess):
-    def keep_subprocess_alive(self) -> None:
-        # Uvicorn keeps the worker's end of the pipe open too. A worker that died with a ping
-        # unanswered would then be waited for until the health check timed out.
-        for worker in self.processes:
-            worker.child_conn.close()
-        super().keep_subprocess_alive()
+_SILENT_SECONDS = 60  # before a worker is taken to hang. One on a busy machine is slow to start.
+_LOOK_SECONDS = 0.1
 
 
 def serve(
@@ -50,17 +32,129 @@ def serve(
     logs.configure("gateway", settings.log_level)
     _check(settings)
     with (
-        _listen(host, port, "--port") as public,
-        _listen(internal_host, internal_port, "--internal-port") as internal,
+        _listen(host, port) as public,
         tempfile.TemporaryDirectory(prefix="keytoll-metrics-") as metrics,
-        _internal_port(internal, metrics),
     ):
         # The workers are new interpreters, so they have this before they import the client.
         os.environ["PROMETHEUS_MULTIPROC_DIR"] = metrics
-        parent = _Parent(server_config(f"{__name__}:worker_app", workers), [public])
-        parent.run()
-    if any(worker.exitcode == STARTUP_FAILURE for worker in parent.processes):
-        raise ConfigError("The gateway could not start. The log above says why.")
+        asyncio.run(_supervise(Supervisor(public, workers), internal_host, internal_port, metrics))
+
+
+async def _supervise(supervisor: "Supervisor", host: str, port: int, metrics: str) -> None:
+    registry = CollectorRegistry()
+    MultiProcessCollector(registry, metrics)  # type: ignore[no-untyped-call]
+    async with health.internal_port(host, port, supervisor.checks, registry):
+        await supervisor.run()
+
+
+class WorkerProcess:
+    def __init__(self, public: socket.socket) -> None:
+        self.ready = False
+        self.start_error: str | None = None
+        self._heard_at = time.monotonic()
+        processes = multiprocessing.get_context("spawn")
+        self._pipe, workers_end = processes.Pipe()
+        self.process = processes.Process(target=worker.main, args=(public, workers_end))
+        self.process.start()
+        workers_end.close()
+
+    def is_running(self) -> bool:
+        """Also takes in what it has reported, and kills it if it hangs."""
+        alive = self.process.is_alive()
+        with suppress(EOFError, OSError):
+            while self._pipe.poll():
+                self.start_error = self._pipe.recv()
+                self.ready, self._heard_at = self.start_error is None, time.monotonic()
+        if alive and time.monotonic() - self._heard_at > _SILENT_SECONDS:
+            log.error("killing a worker that hangs", pid=self.process.pid)
+            self.process.kill()
+        return alive
+
+    def cut_calls(self) -> None:
+        with suppress(OSError):
+            self._pipe.send(None)
+
+
+class Supervisor:
+    """SIGTERM and SIGINT drain the workers, and a second SIGINT ends the drain at once.
+
+    SIGHUP starts new workers, which read the configuration again, and then drains the old ones.
+    """
+
+    def __init__(self, public: socket.socket, count: int) -> None:
+        self._public = public
+        self._count = count
+        self._serving: list[WorkerProcess] = []
+        self._replacements: list[WorkerProcess] = []
+        self._draining: list[WorkerProcess] = []
+        self._stopping = self._reload_wanted = False
+
+    async def checks(self) -> dict[str, bool]:
+        return {"workers": bool(self._serving) and all(each.ready for each in self._serving)}
+
+    async def run(self) -> None:
+        """Raises ConfigError if a worker cannot start."""
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGTERM, self._stop)
+        loop.add_signal_handler(signal.SIGINT, self._interrupt)
+        loop.add_signal_handler(signal.SIGHUP, self._reload)
+        try:
+            self._serving = self._start_workers()
+            while not self._stopping:
+                self._replace_the_dead()
+                self._go_on_reloading()
+                self._draining = [each for each in self._draining if each.is_running()]
+                await asyncio.sleep(_LOOK_SECONDS)
+        finally:
+            self._drain(self._serving)
+            self._drain(self._replacements)
+            self._public.close()  # so that a new connection is refused, and not left waiting
+            while any(each.is_running() for each in self._draining):
+                await asyncio.sleep(_LOOK_SECONDS)
+
+    def _stop(self) -> None:
+        self._stopping = True
+
+    def _interrupt(self) -> None:
+        if self._stopping:
+            for each in self._draining:
+                each.cut_calls()
+        self._stopping = True
+
+    def _reload(self) -> None:
+        self._reload_wanted = True
+
+    def _start_workers(self) -> list[WorkerProcess]:
+        return [WorkerProcess(self._public) for _ in range(self._count)]
+
+    def _drain(self, workers: list[WorkerProcess]) -> None:
+        for each in workers:
+            each.process.terminate()
+        self._draining += workers
+        workers.clear()
+
+    def _replace_the_dead(self) -> None:
+        for index, each in enumerate(self._serving):
+            if each.is_running():
+                continue
+            if each.start_error:
+                raise ConfigError(each.start_error)
+            log.warning("replacing a worker", pid=each.process.pid, code=each.process.exitcode)
+            self._serving[index] = WorkerProcess(self._public)
+
+    def _go_on_reloading(self) -> None:
+        if not self._replacements:
+            if self._reload_wanted:
+                self._reload_wanted, self._replacements = False, self._start_workers()
+            return
+        failed = [each for each in self._replacements if not each.is_running()]
+        if failed:
+            log.error("not reloaded: the old workers go on", error=failed[0].start_error)
+            self._drain(self._replacements)
+        elif all(each.ready for each in self._replacements):
+            self._drain(self._serving)
+            self._serving, self._replacements = self._replacements, []
+            log.info("reloaded")
 
 
 def _check(settings: Settings) -> None:
@@ -77,94 +171,14 @@ def _check(settings: Settings) -> None:
         load_pages(settings, config)
 
 
-def server_config(factory: str, workers: int) -> uvicorn.Config:
-    return uvicorn.Config(
-        factory,
-        factory=True,
-        workers=workers,
-        loop="uvloop",
-        http="keytoll_gateway.gate.http.fast_path:FastPathProtocol",
-        ws="none",  # the proxy tunnels them
-        lifespan="on",
-        log_config=None,
-        access_log=False,
-        proxy_headers=False,
-        server_header=False,
-        date_header=False,
-        backlog=_BACKLOG,
-        timeout_keep_alive=_KEEP_ALIVE_SECONDS,
-        timeout_graceful_shutdown=_STOP_SECONDS,
-        timeout_worker_healthcheck=60,  # a worker on a busy machine is slow to start
-    )
-
-
-def worker_app() -> ASGIApp:
-    threading.Thread(target=_stop_with_parent, daemon=True).start()
-    spare_the_collector()  # during the imports too
-    try:
-        app: ASGIApp = import_from_string("keytoll_gateway.app:create_app")()
-    except Exception as error:
-        log.error("cannot start", error=str(error), exc_info=not isinstance(error, ConfigError))
-        sys.exit(STARTUP_FAILURE)
-    spare_the_collector()
-    return app
-
-
-def spare_the_collector() -> None:
-    """Calls free their own objects, so frequent searches for cycles only add to the slowest."""
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(20_000, 10, 10)
-
-
-def _stop_with_parent() -> None:
-    """An orphan would hold the port against the gateway that replaces its parent."""
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os.kill(os.getpid(), signal.SIGTERM)
-
-
-def _listen(host: str, port: int, option: str) -> socket.socket:
+def _listen(host: str, port: int) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         return socket.create_server(
-            (host, port), family=family, backlog=_BACKLOG, dualstack_ipv6=host == "::"
+            (host, port), family=family, backlog=worker.BACKLOG, dualstack_ipv6=host == "::"
         )
     except (OSError, OverflowError) as error:
         cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else error
         raise ConfigError(
-            f"Cannot listen on {host}:{port}: {cause}. Choose another {option}."
+            f"Cannot listen on {host}:{port}: {cause}. Choose another --port."
         ) from None
-
-
-@contextmanager
-def _internal_port(listener: socket.socket, metrics_directory: str) -> Iterator[None]:
-    registry = CollectorRegistry()
-    MultiProcessCollector(registry, metrics_directory)  # type: ignore[no-untyped-call]
-
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            status, kind, body = 404, "application/json", b'{"error": ErrorCode.NOT_FOUND}'
-            if (path := self.path.partition("?")[0]) == "/metrics":
-                status, kind, body = 200, CONTENT_TYPE_LATEST, generate_latest(registry)
-            elif path == "/healthz":
-                status, body = 200, b'{"status": "ok"}'
-            self.send_response(status)
-            self.send_header("Content-Type", kind)
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body)
-
-        def log_message(self, format: str, *args: object) -> None:
-            """Probes and scrapes are not worth a line each."""
-
-    server = ThreadingHTTPServer(listener.getsockname(), Handler, bind_and_activate=False)
-    server.socket.close()
-    server.socket = listener
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    try:
-        yield
-    finally:
-        server.shutdown()

@@ -19,7 +19,9 @@ class Gateway:
         self.bus = Bus(settings.require_list("rabbitmq_url"), config.bus)
         self.redis = redis.build(settings.require("redis_url"))
         self.problems = Problems(config)
-        self.clients = Clients(config.site.trusted_proxies)
+        self.clients = Clients(
+            config.site.trusted_proxies, config.gate.key_headers, config.gate.key_query
+        )
         self.cookies = Cookies(config, self.sealer)
         self.throttle = Throttle(self.redis, self.peppers)
-        self.gate = Gate(settings, config, self.bus, self.redis, self.problems, self.clients)
+        self.gate = Gate(settings, config, self.bus, self.redis)

@@ -21,6 +21,10 @@ MEDIA_TYPE = "application/problem+json"
 RawHeaders = list[tuple[bytes, bytes]]
 _SAFE_IN_A_PATH = "/%:@!$&'()*+,;="  # with `%`, as a path is given still encoded
 _NOT_KNOWN = ActionContext()
+_HOW_TO_SEND_A_KEY = (
+    "Send a key as `X-API-Key: KEY` or as `Authorization: Bearer KEY`, with no quotes around it "
+    "and the word Bearer just once."
+)
 
 
 class ProblemType(NamedTuple):
@@ -205,9 +209,11 @@ class Problems:
     def _find_next_steps(
         self, code: ErrorCode, context: ActionContext
     ) -> tuple[list[Action], str | None]:
-        """The actions, and advice for when only the seller can help."""
+        """The actions, and advice for what no action can mend."""
         steps, site = steps_after(code, context, self._config), self._config.site
         offered = actions.describe(code, steps, context, self._config)
+        if code == ErrorCode.AUTHENTICATION_REQUIRED:
+            return offered, _HOW_TO_SEND_A_KEY
         if not steps or steps[0] is not Step.CONTACT_THE_SELLER:
             return offered, None
         if site.support_email:

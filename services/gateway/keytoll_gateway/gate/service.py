@@ -16,17 +16,13 @@ from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.access import Grants, Usage
 from keytoll_contracts.errors import ErrorCode
-from keytoll_gateway.clients import Clients
-from keytoll_gateway.errors.problems import Problem, Problems, RawHeaders
+from keytoll_gateway.errors.problems import Problem, RawHeaders
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.admission.decision import Admission
 from keytoll_gateway.gate.admission.headers import limit_lines
 from keytoll_gateway.gate.admission.refusals import refusal
-from keytoll_gateway.gate.admission.routes import Route, Routes
-from keytoll_gateway.gate.http.check import Check
+from keytoll_gateway.gate.admission.routes import Route
 from keytoll_gateway.gate.http.header_bytes import as_pairs
-from keytoll_gateway.gate.proxy.forwarder import Forwarder
-from keytoll_gateway.gate.proxy.reverse_proxy import ReverseProxy
 from keytoll_gateway.gate.state import grant_cache, verdicts
 from keytoll_gateway.gate.state.counters import UsageCounters
 from keytoll_gateway.gate.state.failover_replay import CHECK_SECONDS, FailoverReplay
@@ -52,7 +48,7 @@ class Counted:
 
 
 class Gate:
-    """`check.answer` and `proxy` are ASGI apps. The other methods raise Problem or Unavailable."""
+    """Its methods raise Problem or Unavailable."""
 
     def __init__(
         self,
@@ -60,8 +56,6 @@ class Gate:
         config: Config,
         bus: Bus,
         redis: Redis,
-        problems: Problems,
-        clients: Clients,
     ) -> None:
         self._scripts = Scripts(redis)
         self._counters = UsageCounters(
@@ -70,17 +64,7 @@ class Gate:
         self._loader = GrantLoader(self._scripts, bus, config.gate)
         self._reports = Reports(self._scripts, bus, config.gate.reported_accounts_per_second)
         self._failover_replay = FailoverReplay(redis, self._scripts, bus)
-        self._admission = Admission(settings.peppers, self._counters, self._loader)
-        self._forwarder = (
-            Forwarder(config, config.upstream, settings.upstream_secret, clients)
-            if config.upstream
-            else None
-        )
-        routes = Routes(config.routes)
-        self.check = Check(routes, self._admission, problems, clients)
-        self.proxy = ReverseProxy(
-            routes, self._admission, self._counters, self._forwarder, problems, clients
-        ).answer
+        self.admission = Admission(settings.peppers, self._counters, self._loader)
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
@@ -90,7 +74,6 @@ class Gate:
             jobs.every(CHECK_SECONDS, self._failover_replay.watch, "restore revocations"),
             jobs.every(CHECK_SECONDS, self._failover_replay.read_again, "restore changes"),
             jobs.every(1, metrics.flush, "flush metrics"),
-            *([self._forwarder.pool.reap_timeouts()] if self._forwarder else []),
         ):
             yield
         await metrics.flush()
@@ -110,14 +93,14 @@ class Gate:
 
     async def holder(self, key: bytes, client: str) -> Holder | None:
         """Whose key this is or was. Counts nothing."""
-        verdict = await self._admission.decide(key, "identify", Route(), lambda: client)
+        verdict = await self.admission.decide(key, "identify", Route(), lambda: client)
         if verdict.outcome == b"unknown":
             return None
         return Holder(verdict.account_id.decode(), live=verdict.outcome != b"dead")
 
     async def count_profile_call(self, key: bytes, client: str) -> Counted | None:
         """Counts one call against `daily_calls` alone, if the account is let in and has that."""
-        verdict = await self._admission.decide(key, "profile", Route(), lambda: client)
+        verdict = await self.admission.decide(key, "profile", Route(), lambda: client)
         if verdict.outcome in (b"unknown", b"dead", b"uncounted"):
             return None
         terms = verdicts.daily_plan(verdict)

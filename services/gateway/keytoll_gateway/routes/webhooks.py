@@ -11,8 +11,8 @@ from stripe import SignatureVerificationError, WebhookSignature
 from keytoll_contracts.billing import TakeStripeEvent
 from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.stripe_events import command_for
-from keytoll_gateway.dispatcher import WEBHOOK_PATH
 from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.web.middleware import WEBHOOK_PATH
 from keytoll_gateway.web.request_context import Context
 
 router = APIRouter(include_in_schema=False)

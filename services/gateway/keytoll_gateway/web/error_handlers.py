@@ -78,6 +78,6 @@ def answer_with_problems(app: FastAPI) -> None:
         response.raw_headers = headers
         return response
 
-    # Starlette raises any other Exception again after this, and Dispatcher logs it.
+    # Starlette raises any other Exception again after this, and Middleware logs it.
     for kind in (*EXPECTED, Exception):
         app.add_exception_handler(kind, answer)

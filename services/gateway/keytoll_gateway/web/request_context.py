@@ -29,7 +29,7 @@ class RequestContext:
         self.gateway: Gateway = request.app.state.gateway
         self.config = self.gateway.config
         self.client = self.gateway.clients.address(request.scope)
-        self.key = clients.presented_key(request.scope["headers"])
+        self.key = self.gateway.clients.presented_key(request.scope["headers"])
         self._attempt: Attempt | None = None
         self._caller: str | None = None
 

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
-from urllib.parse import unquote_to_bytes
+from urllib.parse import unquote, unquote_to_bytes
 
 from keytoll_catalog.routes import RouteRule
+from keytoll_chassis.errors import ConfigError
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 
@@ -16,6 +17,7 @@ class Route(NamedTuple):
     public: bool = False
     max_cost: int | None = None  # what admission holds, where the answer decides the cost
     label: str = ""  # the route, model or tool that its usage is listed under
+    upstream: str = ""  # a name in `upstreams`, or empty for the default
 
 
 _ORDINARY = Route()
@@ -26,7 +28,10 @@ _MOST_BYTES_READ = 128 * 1024
 
 class Routes:
     def __init__(self, rules: Sequence[RouteRule]) -> None:
-        self._routes = [Route(rule.cost, rule.scope or "", rule.public) for rule in rules]
+        self._routes = [
+            Route(rule.cost, rule.scope or "", rule.public, upstream=rule.upstream or "")
+            for rule in rules
+        ]
         self._match = re.compile(b"|".join(map(_pattern, rules)), re.DOTALL).fullmatch
 
     def find(self, method: bytes, path: bytes) -> Route:
@@ -43,6 +48,32 @@ class Routes:
     def _first(self, method: bytes, path: bytes) -> Route:
         found = self._match(b"%b %b" % (method, path))
         return self._routes[found.lastindex - 1] if found and found.lastindex else _ORDINARY
+
+
+def may_climb(path: bytes) -> bool:
+    """Whether some server would take this path out of the base path that it is put under."""
+    return bool(_UNUSUAL.search(path)) and any(b"/../" in each + b"/" for each in readings(path))
+
+
+def require_reachable(rules: Sequence[RouteRule], is_own: Callable[[str], bool]) -> None:
+    """Raises ConfigError for a rule that can never match, whose price would never be charged."""
+    earlier: list[re.Pattern[bytes]] = []
+    for number, rule in enumerate(rules, 1):
+        name = f'routes[{number}] ("{rule.match}")'
+        # Only a `*` matches this byte, so what covers the sample covers all that the rule matches.
+        path = re.sub(r"\*$", "\x01/\x01", rule.path).replace("*", "\x01")
+        if is_own(unquote(path)):
+            raise ConfigError(f"{name} can never match: that path is Keytoll's own. Remove it.")
+        if "?" in path:
+            raise ConfigError(f"{name} can never match: a rule sees no query. Remove the `?` part.")
+        sample = b"%b %b" % (rule.method.encode(), unquote_to_bytes(path))
+        for other, pattern in enumerate(earlier, 1):
+            if pattern.fullmatch(sample):
+                raise ConfigError(
+                    f'{name} can never match, as routes[{other}] ("{rules[other - 1].match}") '
+                    "comes first and covers it. Move it up, or remove it."
+                )
+        earlier.append(re.compile(_pattern(rule), re.DOTALL))
 
 
 def ambiguous() -> Problem:

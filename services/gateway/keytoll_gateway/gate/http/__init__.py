@@ -1,1 +1,1 @@
-"""All that knows about the connections of clients: the HTTP protocol, and /gate/check."""
+"""The HTTP/1.1 server: all that knows about the connections of clients."""

@@ -9,6 +9,12 @@ from keytoll_gateway.errors.problems import RawHeaders
 
 HeaderBytes = bytes  # each is `name: value` and a line break
 
+# These are about one connection, so a proxy does not pass them on.
+HOP_BY_HOP = frozenset(
+    b"connection keep-alive proxy-connection proxy-authenticate proxy-authorization te "
+    b"transfer-encoding upgrade".split()
+)
+
 
 def as_lines(headers: Iterable[tuple[bytes, bytes]]) -> HeaderBytes:
     return b"\r\n".join([*map(b": ".join, headers), b""])
@@ -26,3 +32,17 @@ def date_line() -> HeaderBytes:
 @lru_cache(maxsize=1)
 def _date_at(second: int) -> HeaderBytes:
     return b"date: %b\r\n" % formatdate(second, usegmt=True).encode()
+
+
+def list_items(headers: RawHeaders, name: bytes) -> set[bytes]:
+    """The items, in lower case, of a header that is a list, such as Connection."""
+    items = b",".join([value for each, value in headers if each == name])
+    return {item.strip() for item in items.lower().split(b",")}
+
+
+def chunk(data: bytes) -> bytes:
+    return b"%x\r\n%b\r\n" % (len(data), data) if data else b""
+
+
+def last_chunk(trailers: Iterable[tuple[bytes, bytes]]) -> bytes:
+    return b"0\r\n%b\r\n" % as_lines(trailers)

@@ -1,0 +1,188 @@
+"""A request's head, and reading it from bytes."""
+
+import re
+from contextlib import suppress
+
+import httptools
+
+from keytoll_contracts.errors import ErrorCode
+from keytoll_gateway.errors.problems import Problem, RawHeaders
+from keytoll_gateway.gate.http.header_bytes import list_items
+
+MAX_HEAD_BYTES = 64 * 1024
+MAX_HEADERS = 1000
+HEAD_END = b"\r\n\r\n"
+
+# A method in lower case, or a raw byte in a path, is read in different ways by different servers,
+# so it could be a way around a route's price. A query may have raw bytes, as curl sends them.
+_REQUEST_LINE = re.compile(
+    rb"([A-Z][A-Z_-]{0,31}) ([!\"$->@-~]+)(\?[!\"$-~\x80-\xff]*)?(?:#[!-~]*)? HTTP/1\.([01])\r\n"
+)
+_ABSOLUTE = re.compile(rb"https?://([^/]+)(.*)", re.IGNORECASE)
+_HOST = re.compile(rb"[\w.~%!$&'()*+,;=:\[\]-]*")
+# httptools knows only a fixed list of methods, so it is given this line and the real headers.
+_ANY_REQUEST_LINE = b"POST / HTTP/1.1\r\n"
+_RARE = frozenset(
+    b"connection content-length expect proxy-connection transfer-encoding upgrade".split()
+)
+
+
+class Request:
+    __slots__ = (
+        "chunked",
+        "expects_continue",
+        "fields",
+        "headers",
+        "http_1_0",
+        "keep_alive",
+        "length",
+        "method",
+        "path",
+        "query",
+        "trailers",
+        "websocket",
+    )
+
+    trailers: RawHeaders  # set once a chunked body has been read
+
+    def __init__(
+        self, method: bytes, path: bytes, query: bytes, http_1_0: bool, headers: RawHeaders
+    ) -> None:
+        self.method = method
+        self.path = path  # as it was sent
+        self.query = query  # with its `?`, or empty
+        self.http_1_0 = http_1_0
+        self.headers = headers  # in order, with names in lower case
+        self.fields = dict(headers)  # the last value of each name
+        self.keep_alive = not http_1_0
+        self.length = 0
+        self.chunked = self.expects_continue = self.websocket = False
+
+
+class HeadParser:
+    """It is given only whole heads, so one serves all connections."""
+
+    def __init__(self) -> None:
+        self._headers: RawHeaders = []
+        self._parser = httptools.HttpRequestParser(self)
+
+    def parse(self, head: bytes) -> Request:
+        """Raises a 400. `head` ends with its first empty line."""
+        line = _REQUEST_LINE.match(head)
+        if line is None or line[1] == b"CONNECT":
+            raise Problem(ErrorCode.BAD_REQUEST)
+        method, path, query, minor_version = line.groups(b"")
+        headers = self._headers = []
+        try:
+            self._parser.feed_data(_ANY_REQUEST_LINE + head[line.end() :])
+        except httptools.HttpParserUpgrade:
+            pass
+        except httptools.HttpParserError:
+            self._parser = httptools.HttpRequestParser(self)
+            raise Problem(ErrorCode.BAD_REQUEST) from None
+        request = Request(method, path, query, minor_version == b"0", headers)
+        fields = request.fields
+        if not _RARE.isdisjoint(fields):
+            # It may now be waiting for a body, or for the connection's end.
+            self._parser = httptools.HttpRequestParser(self)
+            _read_framing(request)
+        if len(headers) > MAX_HEADERS:
+            raise _bad(f"A request may have at most {MAX_HEADERS} headers.")
+        if len(fields) != len(headers):
+            _refuse_repeats(headers)
+        if not path.startswith(b"/"):
+            _read_absolute_form(request)
+        host = fields.get(b"host")
+        if host is None:
+            if not request.http_1_0:
+                raise _bad("The Host header is missing.")
+        elif not _HOST.fullmatch(host):
+            raise _bad("The Host header is not a host.")
+        return request
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self._headers.append((name.lower(), value.rstrip(b" \t")))
+
+
+class PartialHead:
+    """A head that arrives in pieces. It is kept as bytes, which are smaller than parsed headers."""
+
+    def __init__(self) -> None:
+        self.data = bytearray()
+        self._checker: httptools.HttpRequestParser | None = None
+
+    def add(self, data: bytes) -> tuple[bytes, bytes] | None:
+        """The whole head and what follows it, once it is whole. Raises a 400 as early as it can."""
+        known = len(self.data)
+        self.data += data
+        end = self.data.find(HEAD_END, max(known - 3, 0), MAX_HEAD_BYTES)
+        if end >= 0:
+            end += len(HEAD_END)
+            return bytes(self.data[:end]), data[end - known :]
+        if len(self.data) >= MAX_HEAD_BYTES:
+            raise _bad(f"The headers are over {MAX_HEAD_BYTES} bytes.")
+        if not self.data[:1].isupper():  # such as TLS, sent to this port
+            raise Problem(ErrorCode.BAD_REQUEST)
+        if self._checker is None:
+            if b"\n" not in data:
+                return None
+            line = _REQUEST_LINE.match(self.data)
+            if line is None:
+                raise Problem(ErrorCode.BAD_REQUEST)
+            self._checker = httptools.HttpRequestParser(None)
+            data = _ANY_REQUEST_LINE + self.data[line.end() :]
+        try:
+            with suppress(httptools.HttpParserUpgrade):
+                self._checker.feed_data(data)
+        except httptools.HttpParserError:
+            raise Problem(ErrorCode.BAD_REQUEST) from None
+        return None
+
+
+def _read_framing(request: Request) -> None:
+    fields = request.fields
+    options: set[bytes] = set()
+    if b"connection" in fields:
+        options = list_items(request.headers, b"connection")
+        wanted = b"keep-alive" in options or not request.http_1_0
+        request.keep_alive = wanted and b"close" not in options
+    if b"transfer-encoding" in fields:
+        if fields[b"transfer-encoding"].lower() != b"chunked":
+            raise _bad("The only Transfer-Encoding understood is chunked.")
+        if request.http_1_0 or b"content-length" in fields:
+            raise Problem(ErrorCode.BAD_REQUEST)
+        request.chunked = True
+    elif b"content-length" in fields:
+        # httptools has checked that it is a number, but allows any count of zeros before it.
+        request.length = int(fields[b"content-length"].lstrip(b"0") or b"0")
+    if request.http_1_0:
+        return
+    if request.chunked or request.length:
+        request.expects_continue = fields.get(b"expect", b"").lower() == b"100-continue"
+    elif b"upgrade" in options and request.method == b"GET":
+        # Any other offer, such as h2c from Java's client, is ignored.
+        request.websocket = fields.get(b"upgrade", b"").lower() == b"websocket"
+        if request.websocket:
+            request.keep_alive = False  # frames may follow, which must not be read as a request
+
+
+def _refuse_repeats(headers: RawHeaders) -> None:
+    names = [name for name, _ in headers]
+    for name in (b"host", b"transfer-encoding"):
+        if names.count(name) > 1:
+            raise _bad(f"The {name.decode().title()} header may be sent only once.")
+
+
+def _read_absolute_form(request: Request) -> None:
+    url = _ABSOLUTE.fullmatch(request.path)
+    if url is None:
+        raise _bad("The path must start with a slash.")
+    request.path = url[2] or b"/"
+    if b"host" in request.fields:
+        request.fields[b"host"] = url[1]
+        others = [header for header in request.headers if header[0] != b"host"]
+        request.headers = [(b"host", url[1]), *others]
+
+
+def _bad(message: str) -> Problem:
+    return Problem(ErrorCode.BAD_REQUEST, message)
