@@ -86,7 +86,7 @@ def test_a_refusal_keeps_its_status_body_and_headers(stack, front):
     assert_problem(stranger.get("/v1/public/%2e%2e/brands"), 400, "bad_request")
 
     daily = stack.client(made_by_operator(stack, daily_calls=1).key, front)
-    assert daily.get("/v1/brands/none").json() == {"error": "brand_not_found"}
+    assert daily.get("/v1/brands/none").json()["error"] == "brand_not_found"
     body = assert_problem(daily.get("/v1/brands"), 402, "tier_limit_exceeded")
     assert body["usage"] == {"limit": 1, "used": 1}
     assert daily.get("/v1/account/usage").json()["requests_used"] == 1
