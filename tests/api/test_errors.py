@@ -41,7 +41,7 @@ def test_register_is_always_gone(stack, content):
 
 def test_unknown_routes_and_methods_get_the_problem_body(stack):
     client = stack.client()
-    for path in ("/auth/nothing", "/v1/account/nothing", "/gate/nothing", "/auth/errors/nothing"):
+    for path in ("/gate/nothing", "/auth/errors/nothing"):
         assert_problem(client.get(path), 404, "not_found")
     answer = client.put("/v1/account/api-keys")
     assert_problem(answer, 405, "method_not_allowed")

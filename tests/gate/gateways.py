@@ -1,5 +1,6 @@
 """Gateways with settings of their own, and what the tests read from any gateway."""
 
+import psutil
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.stack import config_text
@@ -32,3 +33,10 @@ def durable(customer):
 
 def statuses(client, times, path="/gate/check"):
     return [client.get(path).status_code for _ in range(times)]
+
+
+def worker_of(replica):
+    """Of a gateway that has one."""
+    children = psutil.Process(replica.process.pid).children()
+    (worker,) = (child for child in children if "spawn_main" in str(child.cmdline()))
+    return worker

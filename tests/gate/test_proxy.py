@@ -4,13 +4,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import h11
-import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.customers import made_by_operator
-from tests.gate.gateways import durable, used
+from tests.gate.gateways import durable, used, worker_of
 from tests.gate.wire import OK, Client, call, chunked
 from tests.waiting import wait_for
 
@@ -158,8 +157,7 @@ def test_a_gibibyte_each_way_does_not_grow_the_worker(proxy, seller, key):
         for _ in range(received // len(block)):
             peer.send(block)
 
-    children = psutil.Process(proxy.process.pid).children()
-    worker = max(children, key=lambda child: child.memory_info().rss)
+    worker = worker_of(proxy)
     sizes, received = [worker.memory_info().rss], 0
     with Client(proxy) as client:
         client.start("PUT", "/a", [seller.does(swap).header, key, ("Content-Length", size)])

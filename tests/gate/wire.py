@@ -49,6 +49,7 @@ class Peer:
     def chunks(self):
         while isinstance(event := self.event(), h11.Data):
             yield bytes(event.data)
+        self.trailers = list(event.headers)
 
     def body(self):
         return b"".join(self.chunks())
@@ -60,9 +61,20 @@ class Peer:
 
 
 class Client(Peer):
-    def __init__(self, url):
+    def __init__(self, url, source="127.0.0.1"):
         address = urlsplit(url)
-        super().__init__(socket.create_connection((address.hostname, address.port), 30), h11.CLIENT)
+        connected = socket.create_connection((address.hostname, address.port), 30, (source, 0))
+        super().__init__(connected, h11.CLIENT)
+
+    def was_closed(self):
+        """Without waiting, and without taking what has come."""
+        self.socket.setblocking(False)
+        try:
+            return self.socket.recv(1, socket.MSG_PEEK) == b""
+        except OSError as error:
+            return isinstance(error, ConnectionError)
+        finally:
+            self.socket.settimeout(30)
 
     def __enter__(self):
         return self
@@ -104,7 +116,7 @@ class Script:
 
 class Seller(socketserver.ThreadingTCPServer):
     daemon_threads = True
-    request_queue_size = 128
+    request_queue_size = 1024
 
     def __init__(self, tls=None):
         super().__init__(("127.0.0.1", 0), None)
