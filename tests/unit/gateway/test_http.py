@@ -100,6 +100,25 @@ def test_a_chunked_body_takes_just_its_own_bytes(parts, trailers, following, cut
     assert unread + b"".join(pieces) == following
 
 
+def chunked_body():
+    return ChunkedBody(
+        PARSER.parse(head("PUT / HTTP/1.1", "Host: a", "Transfer-Encoding: chunked"))
+    )
+
+
+def test_a_chunk_of_empty_lines_is_read_in_one_step():
+    lines = b"\r\n" * 100_000
+    assert chunked_body().read(chunk(lines) + last_chunk([])) == (lines, b"")
+
+
+@pytest.mark.parametrize(
+    "raw", [b"1\na", b"+1\r\n", b"0x1\r\n", b"1\r\nab\r\n", b'1;a="\n"', b"0\r\n a: b\r\n"]
+)
+def test_chunks_that_could_be_read_in_two_ways_are_refused(raw):
+    with pytest.raises(Problem):
+        chunked_body().read(raw)
+
+
 def take_all(shares, owner):
     return sum(1 for _ in iter(lambda: shares.take(owner), False))
 

@@ -156,6 +156,16 @@ PROBLEM_TYPES = {
         504, "The API did not answer in time.", "The call was not counted. Try again shortly."
     ),
 }
+# Some SDKs would otherwise sleep for all of Retry-After, which may be weeks.
+_SPENT = frozenset(
+    (
+        ErrorCode.QUOTA_EXCEEDED,
+        ErrorCode.TIER_LIMIT_EXCEEDED,
+        ErrorCode.SPEND_CAP_REACHED,
+        ErrorCode.INSUFFICIENT_CREDITS,
+        ErrorCode.KEY_BUDGET_REACHED,
+    )
+)
 _RETRY_SECONDS = {
     ErrorCode.SERVICE_UNAVAILABLE: 2,
     ErrorCode.EMAIL_DELIVERY_FAILED: 30,
@@ -231,6 +241,8 @@ class Problems:
         ]
         if problem.code == ErrorCode.AUTHENTICATION_REQUIRED:
             headers.append((b"www-authenticate", b'Bearer realm="api"'))
+        elif problem.code in _SPENT:
+            headers.append((b"x-should-retry", b"false"))
         if seconds := problem.retry_after or _RETRY_SECONDS.get(problem.code):
             headers.append((b"retry-after", b"%d" % seconds))
         return PROBLEM_TYPES[problem.code].status, headers, body

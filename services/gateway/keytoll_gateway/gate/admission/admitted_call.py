@@ -45,9 +45,11 @@ class AdmittedCall:
         """The units that are held for it. For a call of fixed cost, that cost."""
         return self._route.cost if self._route.max_cost is None else self._route.max_cost
 
-    def keep(self) -> None:
+    def keep(self, on_done: OnDone | None = None) -> None:
         """It costs the route's `cost`."""
         self._ended = True
+        if on_done:
+            on_done()
 
     def refund(self, on_done: OnDone | None = None) -> None:
         """It costs nothing. The rate limit keeps its token."""

@@ -1,8 +1,7 @@
 """Where a request's body ends. Each reader takes its part of the input, and leaves the rest."""
 
+import re
 from collections.abc import Callable
-
-import httptools
 
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
@@ -11,8 +10,13 @@ from keytoll_gateway.gate.http.request import MAX_HEAD_BYTES, MAX_HEADERS, Reque
 # Is given each piece of a body, and whether it is the last.
 Sink = Callable[[bytes, bool], None]
 
-# Small enough that a step made of one-byte chunks does not hold up other connections.
-_STEP_BYTES = 16 * 1024
+# Few enough that a body of one-byte chunks does not hold up other connections.
+_PARTS_PER_STEP = 300
+_TOKEN = rb"[\w!#$%&'*+.^`|~-]++"
+_QUOTED = rb'"(?:[\t !#-\[\]-~\x80-\xff]|\\[\t -~\x80-\xff])*+"'
+_EXTENSION = rb";%b(?:=(?:%b|%b))?" % (_TOKEN, _TOKEN, _QUOTED)
+_CHUNK_SIZE = re.compile(rb"0*([0-9A-Fa-f]{1,15})(?:%b)*+\r\n" % _EXTENSION)
+_TRAILER = re.compile(rb"(%b):([\t -~\x80-\xff]*)\r\n" % _TOKEN)
 
 
 class SizedBody:
@@ -30,49 +34,66 @@ class SizedBody:
 
 
 class ChunkedBody:
+    """Not read by httptools, which cannot tell where in its input a message ended."""
+
     def __init__(self, request: Request) -> None:
         self.done = False
         self._trailers = request.trailers = []
-        self._pieces: list[bytes] = []
-        self._framing_bytes = 0  # since the last byte of the body
-        self.on_body = self._pieces.append
-        self._parser = httptools.HttpRequestParser(self)
-        self._parser.feed_data(b"POST / HTTP/1.1\r\ntransfer-encoding: chunked\r\n\r\n")
-        self._trailers.clear()
+        self._remaining = 0  # of the present chunk's data
+        self._line = bytearray()  # as much as has come
+        self._read_line = self._read_size
+        self._trailer_bytes = 0
 
     def read(self, data: bytes) -> tuple[bytes, bytes]:
         """Raises a 400."""
-        end = _possible_end(data)
-        try:
-            self._parser.feed_data(data[:end])
-        except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-            raise Problem(ErrorCode.BAD_REQUEST, "The body's chunks are malformed.") from None
-        body = b"".join(self._pieces)
-        self._pieces.clear()
-        self._framing_bytes = 0 if body else self._framing_bytes + end
-        if self._framing_bytes > MAX_HEAD_BYTES or len(self._trailers) > MAX_HEADERS:
-            limit = f"{MAX_HEAD_BYTES} bytes or {MAX_HEADERS} fields"
-            raise Problem(ErrorCode.BAD_REQUEST, f"The trailers are over {limit}.")
-        return body, data[end:]
+        pieces, position = [], 0
+        for _ in range(_PARTS_PER_STEP):
+            if self.done or position == len(data):
+                break
+            if self._remaining:
+                pieces.append(data[position : position + self._remaining])
+                position += len(pieces[-1])
+                self._remaining -= len(pieces[-1])
+                continue
+            end = data.find(b"\n", position) + 1 or len(data)
+            self._line += data[position:end]
+            position = end
+            if self._trailer_bytes + len(self._line) > MAX_HEAD_BYTES:
+                raise _malformed(
+                    f"A chunk's line, or the trailers, are over {MAX_HEAD_BYTES} bytes."
+                )
+            if self._line.endswith(b"\n"):
+                self._read_line(bytes(self._line))
+                self._line.clear()
+        return b"".join(pieces), data[position:]
 
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self._trailers.append((name.lower(), value.rstrip(b" \t")))
+    def _read_size(self, line: bytes) -> None:
+        size = _CHUNK_SIZE.fullmatch(line)
+        if size is None:
+            raise _malformed()
+        self._remaining = int(size[1], 16)
+        self._read_line = self._read_end_of_chunk if self._remaining else self._read_trailer
 
-    def on_message_complete(self) -> None:
-        self.done = True
+    def _read_end_of_chunk(self, line: bytes) -> None:
+        if line != b"\r\n":
+            raise _malformed()
+        self._read_line = self._read_size
+
+    def _read_trailer(self, line: bytes) -> None:
+        if line == b"\r\n":
+            self.done = True
+            return
+        trailer = _TRAILER.fullmatch(line)
+        if trailer is None:
+            raise _malformed()
+        if len(self._trailers) == MAX_HEADERS:
+            raise _malformed(f"A request may have at most {MAX_HEADERS} trailers.")
+        self._trailer_bytes += len(line)
+        self._trailers.append((trailer[1].lower(), trailer[2].strip(b" \t")))
 
 
-def _possible_end(data: bytes) -> int:
-    """httptools does not tell where a message ended, so it is fed up to each place where one can.
-
-    That is after an empty line, whose first bytes may have been in the previous input.
-    """
-    if data.startswith(b"\n"):
-        return 1
-    if data.startswith(b"\r\n"):
-        return 2
-    found = data.find(b"\n\r\n", 0, _STEP_BYTES)
-    return found + 3 if found >= 0 else min(len(data), _STEP_BYTES)
+def _malformed(message: str = "The body's chunks are malformed.") -> Problem:
+    return Problem(ErrorCode.BAD_REQUEST, message)
 
 
 class EndlessBody:

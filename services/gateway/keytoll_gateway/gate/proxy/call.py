@@ -100,8 +100,9 @@ class ProxiedCall(Call):
     def end_charge(self, then: Callable[[], None]) -> None:
         """Once for each call that is not refunded, whether or not its answer was whole."""
         if self.admitted:
-            self.admitted.keep()
-        then()
+            self.admitted.keep(then)
+        else:
+            then()
 
     def _write_end(self, data: bytes) -> None:
         assert self.answer
