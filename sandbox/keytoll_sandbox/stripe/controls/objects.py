@@ -15,7 +15,7 @@ from keytoll_sandbox.stripe.controls.bodies import Body, Model, read
 from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.invoices import collection, discounts, lifecycle
 from keytoll_sandbox.stripe.pages import checkouts
-from keytoll_sandbox.stripe.payments import disputes
+from keytoll_sandbox.stripe.payments import disputes, refunds
 from keytoll_sandbox.stripe.store import Json
 from keytoll_sandbox.stripe.subscriptions import renewals
 
@@ -40,6 +40,11 @@ class _Overdue(Body):
     days: float = Field(0, ge=0, le=3650)
 
 
+class _Dispute(Body):
+    amount: int | None = Field(None, gt=0)
+    inquiry: bool = False
+
+
 class _Verdict(Body):
     status: Literal["won", "lost"]
 
@@ -60,8 +65,10 @@ class ObjectControls:
             self._route("invoices/{id}/settle", "invoice", _Settlement, _settle_invoice),
             self._route("invoices/{id}/retry", "invoice", _Retry, _retry),
             self._route("invoices/{id}/overdue", "invoice", _Overdue, _make_overdue),
-            self._route("charges/{id}/dispute", "charge", Body, _dispute),
+            self._route("charges/{id}/dispute", "charge", _Dispute, _dispute),
+            self._route("disputes/{id}/escalate", "dispute", Body, _escalate_dispute),
             self._route("disputes/{id}/close", "dispute", _Verdict, _close_dispute),
+            self._route("refunds/{id}/fail", "refund", Body, _fail_refund),
             self._route("customers/{id}/discount", "customer", _Discount, _give_discount),
         ]
 
@@ -128,8 +135,16 @@ def _make_overdue(account: Account, invoice: Json, body: _Overdue) -> Json:
     return invoice
 
 
-def _dispute(account: Account, charge: Json, body: Body) -> Json:
-    return disputes.create(account, charge)
+def _dispute(account: Account, charge: Json, body: _Dispute) -> Json:
+    return disputes.create(account, charge, body.amount, inquiry=body.inquiry)
+
+
+def _escalate_dispute(account: Account, dispute: Json, body: Body) -> Json:
+    return disputes.escalate(account, dispute)
+
+
+def _fail_refund(account: Account, refund: Json, body: Body) -> Json:
+    return refunds.fail(account, refund)
 
 
 def _close_dispute(account: Account, dispute: Json, body: _Verdict) -> Json:

@@ -2,6 +2,7 @@
 
 from keytoll_sandbox.stripe.account import Account, new_id
 from keytoll_sandbox.stripe.clock import now
+from keytoll_sandbox.stripe.errors import ApiError
 from keytoll_sandbox.stripe.store import Json, subscription_of
 
 _SHOWN_ON_LINE = (
@@ -77,6 +78,26 @@ def new_line(parent_type: str, details: Json, fields: Json) -> Json:
         "subtotal": fields["amount"],
         **fields,
     }
+
+
+def one_time_price(account: Account, identifier: str, param: str) -> Json:
+    price = account.get("price", identifier, param)
+    if price["recurring"]:
+        raise ApiError("This field only accepts prices with `type=one_time`.", param=param)
+    if not price["active"] or not account.get("product", price["product"])["active"]:
+        raise ApiError(f"The price {identifier} or its product is inactive.", param=param)
+    return price
+
+
+def item_at_price(account: Account, customer: str, price: Json, quantity: int) -> Json:
+    item = new_item(customer, price["currency"], price["unit_amount"] * quantity, None)
+    item.update(
+        description=account.get("product", price["product"])["name"],
+        pricing=pricing(price),
+        quantity=quantity,
+        quantity_decimal=str(quantity),
+    )
+    return item
 
 
 def pricing(price: Json) -> Json:

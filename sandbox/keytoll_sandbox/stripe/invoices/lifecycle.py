@@ -17,18 +17,7 @@ def finalize(account: Account, invoice: Json) -> None:
     customer = account.get("customer", invoice["customer"], "customer")
     totals.add_up(account, invoice)
     due = currencies.chargeable(invoice["total"] + customer["balance"], invoice["currency"])
-    invoice.update(
-        status="open",
-        amount_due=due,
-        amount_remaining=due,
-        number=f"{customer['invoice_prefix']}-{customer['next_invoice_sequence']:04}",
-        hosted_invoice_url=f"/invoice/{invoice['id']}",
-        effective_at=now(),
-        automatically_finalizes_at=None,
-    )
-    invoice["status_transitions"]["finalized_at"] = now()
-    customer["next_invoice_sequence"] += 1
-    account.save(customer)
+    issue(account, invoice, customer, due)
     _move_rest_to_balance(account, invoice, customer)
     account.update(invoice, "invoice.updated")
     account.save(invoice, "invoice.finalized")
@@ -41,6 +30,22 @@ def finalize(account: Account, invoice: Json) -> None:
         mark_uncollectible(account, invoice, "subscription_paused")
     elif invoice["due_date"]:
         account.set_timer("overdue", invoice, invoice["due_date"])
+
+
+def issue(account: Account, invoice: Json, customer: Json, due: int) -> None:
+    """Gives a draft its number and its page."""
+    invoice.update(
+        status="open",
+        amount_due=due,
+        amount_remaining=due,
+        number=f"{customer['invoice_prefix']}-{customer['next_invoice_sequence']:04}",
+        hosted_invoice_url=f"/invoice/{invoice['id']}",
+        effective_at=now(),
+        automatically_finalizes_at=None,
+    )
+    invoice["status_transitions"]["finalized_at"] = now()
+    customer["next_invoice_sequence"] += 1
+    account.save(customer)
 
 
 def send(account: Account, invoice: Json) -> None:

@@ -1,4 +1,4 @@
-"""Checkout Sessions, in subscription mode on the hosted page."""
+"""Checkout Sessions, in subscription and payment mode, on the hosted page."""
 
 from fractions import Fraction
 
@@ -11,6 +11,7 @@ from keytoll_sandbox.stripe.api.paging import page, page_of
 from keytoll_sandbox.stripe.clock import DAY, now
 from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled, refuse_together
 from keytoll_sandbox.stripe.invoices import currencies
+from keytoll_sandbox.stripe.invoices.items import one_time_price
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.pages import checkouts
 from keytoll_sandbox.stripe.store import Json
@@ -30,8 +31,17 @@ _MODELLED = [
     *_PLAIN,
     *(f"subscription_data.{name}" for name in _SUBSCRIPTION_DATA),
     "expires_at line_items.price line_items.quantity metadata mode payment_method_collection",
-    "managed_payments.enabled ui_mode",
+    "managed_payments.enabled ui_mode invoice_creation.enabled",
+    *(f"invoice_creation.invoice_data.{name}" for name in ("description", "footer", "metadata")),
+    *(f"payment_intent_data.{name}" for name in ("description", "metadata", "setup_future_usage")),
 ]
+# The parameters that only one mode takes.
+_MODE_OF = {
+    "invoice_creation": "payment",
+    "payment_intent_data": "payment",
+    "payment_method_collection": "subscription",
+    "subscription_data": "subscription",
+}
 
 api = Endpoints()
 api.retrieve("/v1/checkout/sessions/{id}", sdk.checkout.SessionRetrieveParams, _KIND)
@@ -40,28 +50,27 @@ api.retrieve("/v1/checkout/sessions/{id}", sdk.checkout.SessionRetrieveParams, _
 @api.on("POST /v1/checkout/sessions", sdk.checkout.SessionCreateParams, " ".join(_MODELLED))
 def create(account: Account, params: Json) -> Json:
     _check(account, params)
-    wanted = params.get("subscription_data", {}) | {"items": params["line_items"]}
-    subscription = creation.preview(account, params.get("customer"), wanted)
-    share = creation.first_share(account, subscription, wanted) or Fraction(0)
-    lines = [_line_item(account, item, share) for item in subscription["_items"]]
-    total = sum(line["amount_total"] for line in lines)
-    currencies.check_checkout_total(total, subscription["currency"])
+    if params["mode"] == "payment":
+        terms = _payment_terms(account, params)
+    else:
+        terms = _subscription_terms(account, params)
+    lines = terms["_line_items"]
+    total, currency = sum(line["amount_total"] for line in lines), lines[0]["currency"]
+    currencies.check_checkout_total(total, currency)
     checkout = new_object(
         _KIND,
         "cs_test",
-        mode="subscription",
+        mode=params["mode"],
         managed_payments={"enabled": False},
         ui_mode="hosted_page",
         status="open",
         payment_status="unpaid",
-        payment_method_collection=params.get("payment_method_collection", "always"),
         payment_method_types=params.get("allowed_payment_method_types", ["card"]),
-        currency=subscription["currency"],
+        currency=currency,
         amount_subtotal=total,
         amount_total=total,
         expires_at=params.get("expires_at", now() + DAY),
-        _line_items=lines,
-        _subscription=wanted,
+        **terms,
         **dict.fromkeys(
             (
                 *_PLAIN,
@@ -102,9 +111,12 @@ def _check(account: Account, params: Json) -> None:
     for name in ("mode", "line_items", "success_url"):
         if name not in params:
             raise missing_param(name)
-    for name, modelled in (("mode", "subscription"), ("ui_mode", "hosted_page")):
-        if params.get(name, modelled) != modelled:
+    for name, modelled in (("mode", ("subscription", "payment")), ("ui_mode", ("hosted_page",))):
+        if name in params and params[name] not in modelled:
             raise not_modelled(f"{name}={params[name]}", name)
+    for name, mode in _MODE_OF.items():
+        if name in params and params["mode"] != mode:
+            raise ApiError(f"You can only pass `{name}` in `{mode}` mode.", param=name)
     refuse_together(params, "customer", "customer_email")
     customers.checked_email(params.get("customer_email"), "customer_email")
     checked_url(params, "success_url")
@@ -119,10 +131,43 @@ def _check(account: Account, params: Json) -> None:
             " Session creation.",
             param="expires_at",
         )
-    items.check_items(account, params["line_items"], [], "line_items")
-    if not all(item.get("quantity") for item in params["line_items"]):
-        raise missing_param("line_items[0][quantity]")
+    for name in ("price", "quantity"):
+        if not params["line_items"] or not all(item.get(name) for item in params["line_items"]):
+            raise missing_param(f"line_items[0][{name}]")
     _check_managed_payments(account, params)
+
+
+def _payment_terms(account: Account, params: Json) -> Json:
+    for item in params["line_items"]:
+        one_time_price(account, item["price"], "line_items[0][price]")
+    lines = [_line_item(account, item, Fraction(1)) for item in params["line_items"]]
+    if len({line["currency"] for line in lines}) > 1:
+        raise ApiError("All prices must have the same currency.", param="line_items")
+    if sum(line["amount_total"] for line in lines) <= 0:
+        raise not_modelled("a payment of nothing", "line_items")
+    return {
+        "invoice_creation": {"enabled": False, "invoice_data": {}}
+        | params.get("invoice_creation", {}),
+        "payment_method_collection": "if_required",
+        "_line_items": lines,
+        "_payment_intent": params.get("payment_intent_data", {}),
+    }
+
+
+def _subscription_terms(account: Account, params: Json) -> Json:
+    _check_subscription(account, params)
+    wanted = params.get("subscription_data", {}) | {"items": params["line_items"]}
+    subscription = creation.preview(account, params.get("customer"), wanted)
+    share = creation.first_share(account, subscription, wanted) or Fraction(0)
+    return {
+        "payment_method_collection": params.get("payment_method_collection", "always"),
+        "_line_items": [_line_item(account, item, share) for item in subscription["_items"]],
+        "_subscription": wanted,
+    }
+
+
+def _check_subscription(account: Account, params: Json) -> None:
+    items.check_items(account, params["line_items"], [], "line_items")
     data = params.get("subscription_data", {})
     anchored = data.keys() & {"billing_cycle_anchor", "billing_cycle_anchor_config"}
     if "proration_behavior" in data and not anchored:

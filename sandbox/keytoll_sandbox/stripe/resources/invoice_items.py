@@ -7,7 +7,7 @@ from stripe import params as sdk
 from keytoll_sandbox.stripe.account import Account
 from keytoll_sandbox.stripe.api.endpoints import PAGING, Endpoints
 from keytoll_sandbox.stripe.api.paging import page
-from keytoll_sandbox.stripe.errors import ApiError, missing_param, refuse_together
+from keytoll_sandbox.stripe.errors import ApiError, missing_param, not_modelled, refuse_together
 from keytoll_sandbox.stripe.invoices import currencies, drafts, items, taxes, totals
 from keytoll_sandbox.stripe.metadata import assign
 from keytoll_sandbox.stripe.store import Json
@@ -22,13 +22,14 @@ api.retrieve("/v1/invoiceitems/{id}", sdk.InvoiceItemRetrieveParams, _KIND)
     "POST /v1/invoiceitems",
     sdk.InvoiceItemCreateParams,
     "amount currency customer description discountable invoice metadata period quantity"
-    " subscription tax_rates unit_amount_decimal",
+    " pricing.price subscription tax_rates unit_amount_decimal",
 )
 def create(account: Account, params: Json) -> Json:
     if "customer" not in params:
         raise missing_param("customer")
     customer = account.get("customer", params["customer"], "customer")
-    currency = params.get("currency", customer["currency"])
+    price = _price(account, params)
+    currency = price["currency"] if price else params.get("currency", customer["currency"])
     if not currency:
         raise missing_param("currency")
     drafts.adopt_currency(account, customer, currency.lower())
@@ -38,9 +39,12 @@ def create(account: Account, params: Json) -> Json:
         )
     if "period" in params and params["period"]["end"] < params["period"]["start"]:
         raise ApiError("A period cannot end before it starts.", param="period[end]")
-    item = items.new_item(
-        customer["id"], customer["currency"], _amount(params), params.get("subscription")
-    )
+    if price:
+        item = items.item_at_price(account, customer["id"], price, params.get("quantity", 1))
+    else:
+        item = items.new_item(
+            customer["id"], customer["currency"], _amount(params), params.get("subscription")
+        )
     assign(item, params, "description", "discountable", "period", "quantity")
     item["quantity_decimal"] = str(item["quantity"])
     item["tax_rates"] = taxes.checked_rates(account, params.get("tax_rates"), "tax_rates")
@@ -82,13 +86,23 @@ def delete(account: Account, params: Json, identifier: str) -> Json:
     return account.delete(item, "invoiceitem.deleted")
 
 
+def _price(account: Account, params: Json) -> Json | None:
+    if params.get("quantity", 1) < 0:
+        raise ApiError("A quantity cannot be negative.", param="quantity")
+    if "pricing" not in params:
+        return None
+    refuse_together(params, "amount", "pricing")
+    refuse_together(params, "unit_amount_decimal", "pricing")
+    if "subscription" in params:
+        raise not_modelled("an item with both a price and a subscription", "subscription")
+    return items.one_time_price(account, params["pricing"]["price"], "pricing[price]")
+
+
 def _amount(params: Json) -> int:
     refuse_together(params, "amount", "unit_amount_decimal")
     refuse_together(params, "amount", "quantity")
     if not params.keys() & {"amount", "unit_amount_decimal"}:
         raise missing_param("amount")
-    if params.get("quantity", 1) < 0:
-        raise ApiError("A quantity cannot be negative.", param="quantity")
     if "amount" in params:
         return int(params["amount"])
     unit = Fraction(params["unit_amount_decimal"])

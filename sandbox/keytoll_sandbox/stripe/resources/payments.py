@@ -1,4 +1,4 @@
-"""What paying an invoice leaves behind, and its refunds and disputes."""
+"""What a payment leaves behind, and its refunds and disputes."""
 
 from stripe import params as sdk
 
@@ -113,7 +113,7 @@ def _refundable_charge(account: Account, params: Json) -> Json:
         raise ApiError(
             f"Charge {charge['id']} has already been refunded.", code="charge_already_refunded"
         )
-    if any(dispute["status"] != "won" for dispute in account.all("dispute", label=charge["id"])):
+    if not all(each["is_charge_refundable"] for each in account.all("dispute", label=charge["id"])):
         raise ApiError(
             f"Charge {charge['id']} has been charged back; cannot issue a refund.",
             code="charge_disputed",
