@@ -3,6 +3,7 @@
 from keytoll_contracts import (
     accounts,
     billing,
+    credits,
     gateway,
     keys,
     notifier,
@@ -22,7 +23,11 @@ _MODULES = (accounts, billing, gateway, keys, notifier, operator_notices, rollin
 _OF_ACCOUNTS: tuple[type[Message], ...] = ()
 
 
-_OF_BILLING: tuple[type[Message], ...] = ()
+_OF_BILLING: tuple[type[Message], ...] = (
+    credits.BuyPack,
+    credits.OpenPackCheckout,
+    credits.ChargeTopUp,
+)
 
 _KINDS = [kind for module in _MODULES for kind in vars(module).values()]
 

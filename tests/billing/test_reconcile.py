@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from keytoll_billing.stripe_api.events import EVENTS
+from keytoll_billing.stripe_api.events import LISTED_EVENTS
 from tests.billing.subscribers import (
     billed,
     cancel_now,
@@ -180,7 +180,8 @@ class TestWithOtherSettings:
         start = last_call(stack)
         wait_rounds(3)
         paths = [each["path"] for each in stripe_calls(stack, start)]
-        recent = {"created": {"gte": int(time.time()) - 90}, "types": list(EVENTS), "limit": 100}
+        since = {"gte": int(time.time()) - 90}
+        recent = {"created": since, "types": list(LISTED_EVENTS), "limit": 100}
         pages = -(-sum(1 for _ in stack.stripe.events.list(recent).auto_paging_iter()) // 100)
         assert set(paths) == {"/v1/events"}
         assert 2 <= len(paths) <= 4 * pages

@@ -8,6 +8,7 @@ import httpx
 
 from keytoll_billing.checkout.turnstile import Turnstile
 from keytoll_billing.stripe_api import Connection, Rejected
+from keytoll_billing.stripe_api.packs import Packs
 from keytoll_billing.stripe_api.setup import Setup
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
@@ -27,6 +28,8 @@ async def stripe(settings: Settings, config: Config) -> list[Finding]:
         async with Connection.open(settings) as connection:
             setup = Setup(connection, config, dry_run=True)
             await setup.run(webhook=True)
+            if config.packs:
+                await Packs(connection).try_reading()
     except (Rejected, Unavailable) as error:
         fix = "Check KEYTOLL_STRIPE_SECRET_KEY, and that this machine can reach Stripe."
         return [failed("stripe", str(error), fix)]

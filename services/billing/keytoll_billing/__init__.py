@@ -1,1 +1,1 @@
-"""The only caller of Stripe: customers, checkouts, subscriptions, cards and overage."""
+"""The only caller of Stripe: customers, checkouts, subscriptions, cards, overage and packs."""

@@ -9,6 +9,7 @@ from keytoll_billing.customers.records import CustomerRepository
 from keytoll_billing.notices.records import NoticeRepository
 from keytoll_billing.overage.intake import UsageIntake
 from keytoll_billing.overage.records import AccrualRepository, LedgerRepository
+from keytoll_billing.packs.records import PurchaseRepository
 from keytoll_billing.reconcile.records import CursorRepository, EventRepository
 from keytoll_billing.single_flight import SingleFlight
 from keytoll_billing.stripe_api import Stripe
@@ -35,3 +36,4 @@ class App:
         self.events = EventRepository(store)
         self.ledger = LedgerRepository(store)
         self.notices = NoticeRepository(store)
+        self.purchases = PurchaseRepository(store)

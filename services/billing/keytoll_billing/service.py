@@ -14,6 +14,7 @@ from keytoll_billing.customers import erasure, imports
 from keytoll_billing.customers import handlers as customers
 from keytoll_billing.notices import handlers as notices
 from keytoll_billing.overage import settlements, usage
+from keytoll_billing.packs import handlers as packs
 from keytoll_billing.reconcile import events
 from keytoll_billing.reconcile import handlers as reconcile
 from keytoll_billing.stripe_api import Connection, Stripe
@@ -54,6 +55,7 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
                 events,
                 imports,
                 notices,
+                packs,
                 reconcile,
                 settlements,
                 signup,

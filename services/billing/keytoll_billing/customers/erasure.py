@@ -9,6 +9,7 @@ from keytoll_billing.checkout import purchases
 from keytoll_billing.customers.locking import LockedCustomer, lock
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.overage import invoicing
+from keytoll_billing.packs import review as packs
 from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.stripe_api.models import StripeSubscription
 from keytoll_billing.subscriptions.managed import is_ours, published_before
@@ -27,10 +28,11 @@ from keytoll_contracts.support import (
 
 @handler
 async def export_customer(app: App, request: ExportCustomer) -> CustomerExport:
-    """Each list grows by a few records a month at most."""
+    """Each list but that of packs grows by a few records a month at most."""
     account_id = request.account_id
     customer = await app.customers.get(account_id)
     checkouts = await app.checkouts.of_account(account_id)
+    bought = await app.purchases.of_account(account_id)
     return CustomerExport(
         stripe_customer_id=customer.stripe_id if customer else None,
         records={
@@ -40,6 +42,7 @@ async def export_customer(app: App, request: ExportCustomer) -> CustomerExport:
             "overage": _as_json(await app.accruals.of_account(account_id)),
             "ledger": _as_json(await app.ledger.of_account(account_id)),
             "notices": _as_json(await app.notices.of_account(account_id)),
+            "packs": [each.model_dump(mode="json", exclude={"request_ids"}) for each in bought],
         },
     )
 
@@ -60,6 +63,7 @@ async def delete_records(app: App, account_id: str) -> None:
     await app.claims.delete_of_account(account_id)
     await app.ledger.delete_of_account(account_id)
     await app.notices.delete_of_account(account_id)
+    await app.purchases.delete_of_account(account_id)
     await app.customers.delete(account_id)
 
 
@@ -82,6 +86,7 @@ async def _erase(app: App, request: EraseCustomer) -> ErasedCustomer:
         if not request.dry_run:
             for subscription_id in ours:
                 await app.stripe.subscriptions.cancel(subscription_id)
+            await packs.close_all(app, locked)
             invoice_id = await _last_invoice(app, locked)
 
             async def forget() -> None:

@@ -39,6 +39,7 @@ class NoticeKind(StrEnum):
     UNKNOWN_CUSTOMER = auto()
     IMPORT_CONFLICT = auto()
     NO_ACCOUNT = auto()
+    PACK_UNCLAIMED = auto()
     STRIPE_REFUSAL = auto()
 
 
@@ -49,6 +50,7 @@ DECIDED_KINDS = frozenset(NoticeKind) - {
     NoticeKind.UNKNOWN_CUSTOMER,
     NoticeKind.IMPORT_CONFLICT,
     NoticeKind.NO_ACCOUNT,
+    NoticeKind.PACK_UNCLAIMED,
     NoticeKind.STRIPE_REFUSAL,
 }
 
@@ -228,6 +230,8 @@ def _reversals(config: Config, customer: Customer) -> Iterator[Notice]:
         micros = _micros(config, reversal.amount)
         what = f"{_money(config, micros)} of the payment {reversal.charge_id}"
         then = "Access is unchanged: cancel the subscription or suspend the account to end it."
+        if reversal.is_for_pack:
+            then = "It bought a pack, whose share is taken back while the bank holds the money."
         subject = f"{reversal.id}:{reversal.amount}"
         if reversal.kind == "refund":
             yield Notice(NoticeKind.REFUND, subject, f"{what} was refunded. {then}", micros)

@@ -1,11 +1,14 @@
 """A Stripe event is a prompt to look again. No event decides who is served."""
 
+from dataclasses import replace
+
 from keytoll_billing.app import App
 from keytoll_billing.customers.locking import LockedCustomer, lock
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.notices import board, rules
 from keytoll_billing.overage import invoicing, ledger
 from keytoll_billing.overage.rules import period_name
+from keytoll_billing.packs import review as packs
 from keytoll_billing.single_flight import SingleFlight
 from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.stripe_api.models import Reversal, StripeSubscription
@@ -23,15 +26,13 @@ async def take_stripe_event(app: App, event: TakeStripeEvent) -> None:
     customer = await customer_of(app, event)
     if await app.events.note(event.event_id, event.event_type, customer.id if customer else ""):
         return
-    if customer is None:
+    if event.event_type.startswith(("charge.", "refund.")):
+        await _take_reversal(app, event)  # not all of these name their customer
+    elif customer is None:
         if event.customer_id and event.event_type.startswith("customer.subscription."):
             await check_unknown_customer(app, event.customer_id)
-        elif event.event_type.startswith("charge.dispute."):
-            await _take_reversal(app, event)  # a dispute does not name its customer
     elif event.event_type == "checkout.session.expired" and event.object_id:
         await app.checkouts.expire_session(event.object_id)
-    elif event.event_type.startswith("charge."):
-        await _take_reversal(app, event)
     elif not (event.free_renewal and await _take_free_renewal(app, customer, event)):
         # One payment brings half a dozen events, and Stripe rations reads.
         flight = app.refreshes.setdefault(customer.id, SingleFlight())
@@ -53,7 +54,11 @@ async def refresh(app: App, customer: Customer) -> Customer:
 
 async def sync_and_bill(app: App, locked: LockedCustomer) -> None:
     if locked.customer.stripe_id:  # else it was erased while this waited for the lease
-        await invoicing.bill_if_due(app, locked, await sync_customer(app, locked))
+        decision = await sync_customer(app, locked)
+        try:
+            await invoicing.bill_if_due(app, locked, decision)
+        finally:  # overage that Stripe refuses must not hold back a pack that is paid for
+            await packs.review_all(app, locked, decision.snapshot)
 
 
 async def check_unknown_customer(app: App, stripe_id: str) -> Customer | None:
@@ -96,28 +101,41 @@ async def _adopt(app: App, subscription: StripeSubscription) -> Customer | None:
 
 
 async def _take_reversal(app: App, event: TakeStripeEvent) -> None:
-    if event.object_id is None:
+    object_id, is_dispute = event.object_id, event.event_type.startswith("charge.dispute.")
+    if object_id and event.event_type.startswith("refund."):
+        object_id = await app.stripe.events.charge_of_refund(object_id)
+    if object_id is None:
         return
-    stripe_id, _ = await _read_reversal(app, event.event_type, event.object_id)
-    customer = await app.customers.by_stripe_id(stripe_id) if stripe_id else None
+    read = app.stripe.events.dispute if is_dispute else app.stripe.events.refund
+    stripe_id, reversal = await read(object_id)
+    customer = await _payer(app, stripe_id, reversal)
     if customer is None:
         return
     async with lock(app, customer.id, customer.email) as locked:
+        if locked.customer.stripe_id is None:
+            return
+        # The payment's own event may be yet to come.
+        await packs.review_open(app, locked)
+        purchase = await app.purchases.by_intent(reversal.intent_id)
+        if purchase:
+            await packs.review_reversals(app, locked, purchase)
         # Again, under the lease, so that an older read never lands last.
-        _, reversal = await _read_reversal(app, event.event_type, event.object_id)
+        _, reversal = await read(object_id)
         kept = [each for each in locked.customer.reversals if each.id != reversal.id]
-        if reversal.amount:
-            kept.append(reversal)
-        if locked.customer.stripe_id:
-            locked.customer.reversals = kept[-_MAX_REVERSALS:]
-            await locked.save()
-            await sync_and_bill(app, locked)
+        # A pack's refund leaves nothing to decide.
+        if reversal.amount and (is_dispute or purchase is None):
+            kept.append(replace(reversal, is_for_pack=purchase is not None))
+        locked.customer.reversals = kept[-_MAX_REVERSALS:]
+        await locked.save()
+        await sync_and_bill(app, locked)
 
 
-async def _read_reversal(app: App, event_type: str, object_id: str) -> tuple[str | None, Reversal]:
-    if event_type.startswith("charge.dispute."):
-        return await app.stripe.events.dispute(object_id)
-    return await app.stripe.events.refund(object_id)
+async def _payer(app: App, stripe_id: str | None, reversal: Reversal) -> Customer | None:
+    """By the purchase first, as the account may have another Stripe customer by now."""
+    purchase = await app.purchases.by_intent(reversal.intent_id)
+    if purchase:
+        return await app.customers.get(purchase.account_id)
+    return await app.customers.by_stripe_id(stripe_id) if stripe_id else None
 
 
 async def _take_free_renewal(app: App, customer: Customer, event: TakeStripeEvent) -> bool:

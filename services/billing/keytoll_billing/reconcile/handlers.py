@@ -32,14 +32,15 @@ Stage = Callable[[App, Progress, str], Awaitable[str | None]]
 _STAGES: dict[str, Stage] = {
     "events": stages.missed_events,
     "reviews": stages.due_reviews,
+    "packs": stages.due_purchases,
     "subscriptions": stages.every_subscription,
     "accounts": stages.every_account,
     "unconfirmed": stages.unconfirmed_accounts,
     "overage": stages.leftover_overage,
     "notices": stages.open_notices,
 }
-_FULL = ("events", "reviews", "subscriptions", "accounts", "overage", "notices")
-_QUICK = ("events", "reviews", "unconfirmed", "overage")
+_FULL = ("events", "reviews", "packs", "subscriptions", "accounts", "overage", "notices")
+_QUICK = ("events", "reviews", "packs", "unconfirmed", "overage")
 _FULL_EVERY = timedelta(days=29)  # within the 30 days for which Stripe lists events
 _REPAIRS = Counter("keytoll_reconcile_repairs", "What a reconcile found that webhooks had missed.")
 _FINISHED = Gauge("keytoll_reconcile_finished_seconds", "When this replica last ended a round.")

@@ -13,6 +13,7 @@ from keytoll_billing.notices import board
 from keytoll_billing.notices import rules as notice_rules
 from keytoll_billing.notices.rules import Notice, NoticeKind
 from keytoll_billing.overage import settlements
+from keytoll_billing.packs import review as packs
 from keytoll_billing.reconcile import events
 from keytoll_billing.stripe_api import Rejected
 from keytoll_billing.subscriptions import rules
@@ -72,9 +73,14 @@ async def missed_events(app: App, progress: Progress, after: str) -> str | None:
             await app.events.note(event.event_id, event.event_type, before.id)
             await app.events.mark_handled(event.event_id)
             continue
+        known_purchase = await app.purchases.last_changed(before.id) if before else None
         await _reporting(app, before, events.take_stripe_event(app, event))
         customer = await events.customer_of(app, event)
         if customer:
+            purchase = await app.purchases.last_changed(customer.id)
+            if purchase and purchase != known_purchase:
+                detail = f"The pack {purchase.id} was paid for, refunded or disputed."
+                progress.note_repair(customer, detail)
             progress.note_change(before.subscription if before else None, customer)
             if is_plain and not event.free_renewal:
                 refreshed.add(customer.id)
@@ -93,6 +99,19 @@ async def due_reviews(app: App, progress: Progress, after: str) -> str | None:
     for customer in due:
         await _refresh(app, progress, customer)
         await app.customers.postpone_review(customer.id, began, clock.now() + _RETRY)
+        if progress.is_late:
+            break
+    return began.isoformat() if due else None
+
+
+async def due_purchases(app: App, progress: Progress, after: str) -> str | None:
+    """`after` is as for `due_reviews`."""
+    began = datetime.fromisoformat(after) if after else clock.now()
+    due = await app.purchases.due_for_review(began, _PAGE)
+    for purchase in due:
+        customer = await app.customers.get(purchase.account_id)
+        await _reporting(app, customer, packs.review_due(app, purchase))
+        await app.purchases.postpone_review(purchase.id, began, clock.now() + _RETRY)
         if progress.is_late:
             break
     return began.isoformat() if due else None

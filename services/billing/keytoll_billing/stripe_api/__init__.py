@@ -13,6 +13,7 @@ from keytoll_billing.stripe_api.connection import (
 from keytoll_billing.stripe_api.customers import Customers
 from keytoll_billing.stripe_api.events import Events
 from keytoll_billing.stripe_api.invoices import Invoices
+from keytoll_billing.stripe_api.packs import Packs
 from keytoll_billing.stripe_api.portal import Portal
 from keytoll_billing.stripe_api.prices import Prices
 from keytoll_billing.stripe_api.schedules import Schedules
@@ -28,6 +29,7 @@ class Stripe:
         self.checkouts = Checkouts(connection)
         self.customers = Customers(connection)
         self.events = Events(connection)
+        self.packs = Packs(connection)
         self.portal = Portal(connection)
         self.prices = Prices(connection)
         self.invoices = Invoices(connection, self.prices)

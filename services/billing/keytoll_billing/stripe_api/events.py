@@ -11,10 +11,10 @@ from keytoll_billing.stripe_api.values import id_of, optional_id
 from keytoll_contracts.billing import TakeStripeEvent
 from keytoll_contracts.stripe_events import command_for
 
-# Stripe's list of events filters by 20 types at most, and these are 20.
 EVENTS: Final = (
     "charge.dispute.closed",
     "charge.dispute.created",
+    "charge.dispute.updated",
     "charge.refunded",
     "checkout.session.async_payment_failed",
     "checkout.session.async_payment_succeeded",
@@ -31,9 +31,19 @@ EVENTS: Final = (
     "invoice.paid",
     "invoice.payment_failed",
     "invoice.voided",
+    "refund.failed",
+    "refund.updated",
     "subscription_schedule.released",
     "subscription_schedule.updated",
 )
+# Stripe's list of events filters by 20 types at most. Time alone ends a checkout, and
+# `customer.subscription.updated` comes with the other two.
+_NOT_LISTED = (
+    "checkout.session.expired",
+    "customer.subscription.paused",
+    "customer.subscription.resumed",
+)
+LISTED_EVENTS: Final = tuple(each for each in EVENTS if each not in _NOT_LISTED)
 _MONEY_IS_BACK = ("won", "warning_closed")
 
 
@@ -46,7 +56,7 @@ class Events:
         """Newest first, and whether more follow."""
         params: EventListParams = {
             "created": {"gte": int(since.timestamp())},
-            "types": list(EVENTS),
+            "types": list(LISTED_EVENTS),
             "limit": PAGE,
         }
         if after:
@@ -57,13 +67,18 @@ class Events:
     async def refund(self, charge_id: str) -> tuple[str | None, Reversal]:
         """Whose charge it is, and how much of it is refunded."""
         charge = await self._stripe.call(lambda: self._v1.charges.retrieve_async(charge_id))
-        refund = Reversal(charge.id, "refund", charge.id, charge.amount_refunded)
+        intent_id = optional_id(charge.payment_intent)
+        refund = Reversal(charge.id, "refund", charge.id, charge.amount_refunded, intent_id)
         return optional_id(charge.customer), refund
+
+    async def charge_of_refund(self, refund_id: str) -> str | None:
+        refund = await self._stripe.call(lambda: self._v1.refunds.retrieve_async(refund_id))
+        return optional_id(refund.charge)
 
     async def dispute(self, dispute_id: str) -> tuple[str | None, Reversal]:
         """Whose charge it is, and how much of it is in dispute or lost."""
         dispute = await self._stripe.call(lambda: self._v1.disputes.retrieve_async(dispute_id))
         charge_id = id_of(dispute.charge)
-        customer_id, _ = await self.refund(charge_id)
+        customer_id, refund = await self.refund(charge_id)
         amount = 0 if dispute.status in _MONEY_IS_BACK else dispute.amount
-        return customer_id, Reversal(dispute.id, "dispute", charge_id, amount)
+        return customer_id, Reversal(dispute.id, "dispute", charge_id, amount, refund.intent_id)

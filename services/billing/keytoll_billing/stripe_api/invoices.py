@@ -1,10 +1,11 @@
 """Stripe's invoices, and the items that carry overage."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import stripe
-from stripe.params import InvoiceCreateParams, InvoiceItemCreateParams
+from stripe.params import InvoiceCreateParams, InvoiceItemCreateParams, InvoiceListParams
 
 from keytoll_billing.stripe_api import metadata
 from keytoll_billing.stripe_api.connection import PAGE, Connection, Declined, Rejected, StripeDown
@@ -22,12 +23,23 @@ class Invoices:
         self._invoices = connection.v1.invoices
         self._items = connection.v1.invoice_items
 
-    async def of_customer(self, customer_id: str) -> list[Invoice]:
-        """The latest hundred, newest first."""
-        found = await self._stripe.call(
-            lambda: self._invoices.list_async({"customer": customer_id, "limit": PAGE})
-        )
-        return [await self._invoice(each) for each in found.data]
+    async def of_customer(
+        self, customer_id: str, subscription_ids: Sequence[str] = ()
+    ) -> list[Invoice]:
+        """The latest hundred, newest first.
+
+        Packs can be bought by the hundred. They must not crowd out what is open, or the invoices
+        of these subscriptions.
+        """
+        latest = await self._page({"customer": customer_id})
+        found = latest.data
+        if latest.has_more and any(map(metadata.order_of, found)):
+            pages = [await self._page({"subscription": each}) for each in subscription_ids]
+            pages += [await self._page({"customer": customer_id, "status": "open"}), latest]
+            by_id = {each.id: each for page in pages for each in page.data}
+            # The sort is stable, so a subscription's invoices of one second keep their order.
+            found = sorted(by_id.values(), key=lambda each: each.created, reverse=True)
+        return [await self._invoice(each) for each in found]
 
     async def items_of(self, customer_id: str) -> list[InvoiceItem]:
         found = await self._stripe.read_all(
@@ -127,6 +139,10 @@ class Invoices:
                 )
         return invoice.id
 
+    async def _page(self, filters: InvoiceListParams) -> stripe.ListObject[stripe.Invoice]:
+        filters["limit"] = PAGE
+        return await self._stripe.call(lambda: self._invoices.list_async(filters))
+
     async def _invoice(self, invoice: stripe.Invoice) -> Invoice:
         details = invoice.parent and invoice.parent.subscription_details
         plain = Invoice(
@@ -144,6 +160,7 @@ class Invoices:
             retry_planned=invoice.attempt_count > 0 and invoice.next_payment_attempt is not None,
             carried_over=invoice.amount_due == 0 and (invoice.ending_balance or 0) > 0,
             is_overage=metadata.read(invoice, metadata.OURS) == "overage",
+            order=metadata.order_of(invoice),
         )
         if plain.reason != "subscription_update":
             return plain

@@ -3,13 +3,17 @@
 from typing import Any
 
 import stripe
+from pydantic import TypeAdapter, ValidationError
 
+from keytoll_billing.stripe_api.models import Order
 from keytoll_contracts.subscription import Origin
 
 ACCOUNT = "keytoll_account"
 DEFERRED_PRICE = "keytoll_deferred_price"
 ENTRY = "keytoll_entry"
+ORDER = "keytoll_order"
 OURS = "keytoll"
+PACK = "keytoll_pack"
 PLANNED_PRICE = "keytoll_price"
 PORTAL = "keytoll_portal"
 RESTORING = "keytoll_restoring"
@@ -17,6 +21,7 @@ SETTINGS = "keytoll_settings"
 TIER = "keytoll_tier"
 
 _WAYS = ("emailed_checkout", "checkout", "card_signup")
+_ORDERS = TypeAdapter(Order)
 
 
 def read(marked: stripe.StripeObject, name: str) -> str | None:
@@ -28,6 +33,22 @@ def read(marked: stripe.StripeObject, name: str) -> str | None:
 
 def lookup_key(tier: str) -> str:
     return f"keytoll_{tier}"
+
+
+def pack_lookup_key(pack: str) -> str:
+    return f"keytoll-pack-{pack}"  # which no tier's name can make
+
+
+def of_order(order: Order) -> dict[str, str]:
+    """All that it takes to grant the pack, should a restore lose billing's record of it."""
+    return {OURS: "pack", ACCOUNT: order.account_id, ORDER: _ORDERS.dump_json(order).decode()}
+
+
+def order_of(invoice: stripe.Invoice) -> Order | None:
+    try:
+        return _ORDERS.validate_json(read(invoice, ORDER) or "")
+    except ValidationError:
+        return None
 
 
 def of_purchase(account_id: str, origin: Origin) -> dict[str, str]:

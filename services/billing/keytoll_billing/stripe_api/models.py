@@ -27,6 +27,33 @@ class Price:
 
 
 @dataclass(frozen=True)
+class Order:
+    """One pack for one account, on the terms of the day. Its invoice's metadata repeats it."""
+
+    id: str
+    account_id: str
+    pack: str
+    units: int
+    price_micros: int
+    expires_days: float | None = None
+    automatic: bool = False
+
+
+@dataclass(frozen=True)
+class PackPayment:
+    """How far an order's invoice, or its Checkout Session, has come."""
+
+    # `payable` takes no money unless someone acts. `closed` never will.
+    status: Literal["draft", "payable", "processing", "paid", "closed"]
+    invoice_id: str | None = None
+    intent_id: str | None = None
+    total: int = 0  # with tax
+    paid_at: datetime | None = None
+    url: str | None = None
+    attempted: bool = False
+
+
+@dataclass(frozen=True)
 class Invoice:
     id: str
     status: str
@@ -42,6 +69,7 @@ class Invoice:
     retry_planned: bool = False
     is_overage: bool = False  # Keytoll made it, for overage alone
     carried_over: bool = False  # too small to charge: `paid`, but added to the next invoice
+    order: Order | None = None  # Keytoll made it, for a pack
     starts_period: bool = False
     credited: tuple[Price, ...] = ()  # prices whose unused time it gives back, latest first
     charged: tuple[str, ...] = ()  # ids of the prices whose time it charges for
@@ -138,11 +166,12 @@ class StripeSubscription:
 
 @dataclass(frozen=True)
 class StripeSnapshot:
-    """All that Stripe holds of one customer. Both lists are newest first."""
+    """All that Stripe holds of one customer. The lists are newest first."""
 
     subscriptions: tuple[StripeSubscription, ...] = ()
     invoices: tuple[Invoice, ...] = ()
     deleted: bool = False
+    pack_invoices: tuple[Invoice, ...] = ()  # apart, as they have no bearing on access
 
 
 @dataclass(frozen=True)
@@ -153,6 +182,8 @@ class Reversal:
     kind: Literal["refund", "dispute"]
     charge_id: str
     amount: int
+    intent_id: str | None = None
+    is_for_pack: bool = False
 
 
 @dataclass(frozen=True)

@@ -32,11 +32,15 @@ class Prices:
         return self._known[price_id]
 
     async def current(self, tier: str) -> Price:
+        return await self._look_up(metadata.lookup_key(tier), tier)
+
+    async def of_pack(self, pack: str) -> Price:
+        return await self._look_up(metadata.pack_lookup_key(pack), f"the pack {pack}")
+
+    async def _look_up(self, key: str, sold: str) -> Price:
         found = await self._stripe.call(
-            lambda: self._prices.list_async(
-                {"lookup_keys": [metadata.lookup_key(tier)], "active": True}
-            )
+            lambda: self._prices.list_async({"lookup_keys": [key], "active": True})
         )
         if not found.data:
-            raise Misconfigured(f"Stripe has no price for {tier}. Run `keytoll stripe sync`.")
+            raise Misconfigured(f"Stripe has no price for {sold}. Run `keytoll stripe sync`.")
         return price_of(found.data[0])

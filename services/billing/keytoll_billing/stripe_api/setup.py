@@ -1,16 +1,24 @@
 """Making a Stripe account match keytoll.toml. Each step reads first, so a rerun changes nothing."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any, cast
 
 import stripe
-from stripe.params import WebhookEndpointCreateParams, WebhookEndpointUpdateParams
+from stripe.params import (
+    PriceCreateParams,
+    WebhookEndpointCreateParams,
+    WebhookEndpointUpdateParams,
+)
 from stripe.params.billing_portal import ConfigurationCreateParams, ConfigurationUpdateParams
 
+from keytoll_billing.packs.rules import pack_description
 from keytoll_billing.stripe_api import metadata
 from keytoll_billing.stripe_api.checkouts import Checkouts
 from keytoll_billing.stripe_api.connection import PAGE, Connection
 from keytoll_billing.stripe_api.events import EVENTS
+from keytoll_billing.stripe_api.packs import Packs
 from keytoll_catalog import currencies
 from keytoll_catalog.money import to_micros
 from keytoll_chassis.config import Config
@@ -18,6 +26,19 @@ from keytoll_chassis.errors import ConfigError
 
 _PORTAL_PRODUCTS = 10
 _LOOKUP_KEYS = 10
+
+
+@dataclass(frozen=True)
+class _Offer:
+    """A tier or a pack, which is one product with one current price."""
+
+    key: str  # the product's id, and the price's lookup key
+    label: str
+    title: str
+    price: Decimal
+    amount: int
+    metadata: dict[str, str]
+    monthly: bool
 
 
 class Setup:
@@ -30,22 +51,27 @@ class Setup:
         self.webhook_secret: str | None = None
 
     async def run(self, webhook: bool) -> None:
-        tiers = list(self._config.tiers)
-        amounts = {tier: self._amount(tier) for tier in tiers}
+        config = self._config
+        tiers = {tier: self._tier(tier) for tier in config.tiers}
+        packs = {pack: self._pack(pack) for pack in config.packs}
+        offers = [*tiers.values(), *packs.values()]
         products: dict[str, stripe.Product] = {}
         prices: dict[str | None, stripe.Price] = {}
-        for start in range(0, len(tiers), _LOOKUP_KEYS):
-            keys = [metadata.lookup_key(tier) for tier in tiers[start : start + _LOOKUP_KEYS]]
+        for start in range(0, len(offers), _LOOKUP_KEYS):
+            keys = [offer.key for offer in offers[start : start + _LOOKUP_KEYS]]
             await self._read(keys, products, prices)
         price_ids = {}
-        for tier in tiers:
-            key = metadata.lookup_key(tier)
-            await self._product(tier, products.get(key))
-            price_ids[tier] = await self._price(tier, amounts[tier], prices.get(key))
-        await self._portal(price_ids)
-        if self._config.checkout_tiers and not self._dry_run:
-            price_id = price_ids[self._config.checkout_tiers[0]]
-            await Checkouts(self._stripe).try_one(price_id, self._config.site.dashboard)
+        for offer in offers:
+            await self._product(offer, products.get(offer.key))
+            price_ids[offer.key] = await self._price(offer, prices.get(offer.key))
+        await self._portal({tier: price_ids[offer.key] for tier, offer in tiers.items()})
+        if config.checkout_tiers and not self._dry_run:
+            price_id = price_ids[tiers[config.checkout_tiers[0]].key]
+            await Checkouts(self._stripe).try_one(price_id, config.site.dashboard)
+        if packs and not self._dry_run:
+            # The smallest charge depends on the currency that the seller is paid in.
+            cheapest = min(packs.values(), key=lambda offer: offer.amount)
+            await Packs(self._stripe).try_checkout(price_ids[cheapest.key], config.site.dashboard)
         if webhook:  # last, so that no later failure loses a secret that is shown only once
             await self._webhook()
 
@@ -53,12 +79,37 @@ class Setup:
         self.changes.append(change)
         return not self._dry_run
 
-    def _amount(self, tier: str) -> int:
-        currency = self._config.billing.currency
-        micros = to_micros(self._config.tiers[tier].price)
+    def _tier(self, tier: str) -> _Offer:
+        config = self._config
+        price = config.tiers[tier].price
+        return _Offer(
+            key=metadata.lookup_key(tier),
+            label=tier,
+            title=f"{config.site.name} {config.title(tier)}",
+            price=price,
+            amount=self._amount(price, f"tiers.{tier}.price"),
+            metadata={metadata.TIER: tier},
+            monthly=True,
+        )
+
+    def _pack(self, pack: str) -> _Offer:
+        config = self._config
+        price = config.packs[pack].price
+        return _Offer(
+            key=metadata.pack_lookup_key(pack),
+            label=f"the pack {pack}",
+            title=pack_description(config, pack, config.packs[pack].units),
+            price=price,
+            amount=self._amount(price, f"packs.{pack}.price"),
+            metadata={metadata.PACK: pack},
+            monthly=False,
+        )
+
+    def _amount(self, price: Decimal, setting: str) -> int:
+        currency, micros = self._config.billing.currency, to_micros(price)
         amount = currencies.chargeable(micros, currency)
         if amount * currencies.micros_per_unit(currency) != micros:
-            raise ConfigError(f"tiers.{tier}.price: {currency} has no decimals. Remove them.")
+            raise ConfigError(f"{setting}: {currency} has no decimals. Remove them.")
         return amount
 
     async def _read(
@@ -76,16 +127,13 @@ class Setup:
         ):
             prices[price.lookup_key] = price
 
-    async def _product(self, tier: str, found: stripe.Product | None) -> None:
-        key, name = (
-            metadata.lookup_key(tier),
-            f"{self._config.site.name} {self._config.title(tier)}",
-        )
+    async def _product(self, offer: _Offer, found: stripe.Product | None) -> None:
+        key, name = offer.key, offer.title
         if found is None:
             if self._will(f"Create the product {name}"):
                 await self._stripe.write(
                     lambda options: self._v1.products.create_async(
-                        {"id": key, "name": name, "metadata": {metadata.TIER: tier}}, options
+                        {"id": key, "name": name, "metadata": offer.metadata}, options
                     )
                 )
         elif (found.name, found.active) != (name, True) and self._will(
@@ -97,36 +145,26 @@ class Setup:
                 )
             )
 
-    async def _price(self, tier: str, amount: int, found: stripe.Price | None) -> str:
+    async def _price(self, offer: _Offer, found: stripe.Price | None) -> str:
         """An older price keeps its mark, and so its subscribers keep their tier."""
-        key, currency = metadata.lookup_key(tier), self._config.billing.currency
-        wanted = {
-            "active": True,
-            "product": key,
+        currency = self._config.billing.currency
+        params: PriceCreateParams = {
+            "product": offer.key,
             "currency": currency,
-            "unit_amount": amount,
-            "recurring": {"interval": "month", "interval_count": 1},
-            "metadata": {metadata.TIER: tier},
+            "unit_amount": offer.amount,
+            "metadata": offer.metadata,
         }
-        if found and _contains(found.to_dict(), wanted):
+        cost = f"{offer.price:.2f} {currency.upper()}"
+        if offer.monthly:
+            params["recurring"] = {"interval": "month", "interval_count": 1}
+            cost += " a month (present subscribers keep theirs)" if found else " a month"
+        if found and _contains(found.to_dict(), {"active": True, "recurring": None, **params}):
             return found.id
-        cost = f"{self._config.tiers[tier].price:.2f} {currency.upper()} a month"
-        note = " (present subscribers keep theirs)" if found else ""
-        if not self._will(f"Create the price of {tier}: {cost}{note}"):
-            return f"the new price of {tier}"
+        if not self._will(f"Create the price of {offer.label}: {cost}"):
+            return f"the new price of {offer.label}"
+        params["lookup_key"], params["transfer_lookup_key"] = offer.key, True
         price = await self._stripe.write(
-            lambda options: self._v1.prices.create_async(
-                {
-                    "product": key,
-                    "currency": currency,
-                    "unit_amount": amount,
-                    "recurring": {"interval": "month"},
-                    "lookup_key": key,
-                    "transfer_lookup_key": True,
-                    "metadata": {metadata.TIER: tier},
-                },
-                options,
-            )
+            lambda options: self._v1.prices.create_async(params, options)
         )
         return price.id
 

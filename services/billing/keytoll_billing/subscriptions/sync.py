@@ -156,11 +156,17 @@ async def _read(app: App, stripe_id: str, billable: bool) -> StripeSnapshot:
     deleted = deleted and not await app.stripe.customers.exists(stripe_id)
     invoices: Sequence[Invoice] = ()
     try:
-        invoices = await app.stripe.invoices.of_customer(stripe_id)
+        followed = [x.id for x in subscriptions if not x.ended or x is subscriptions[0]]
+        invoices = await app.stripe.invoices.of_customer(stripe_id, followed)
     except Rejected:
         if not deleted:
             raise
-    return StripeSnapshot(tuple(subscriptions), tuple(invoices), deleted)
+    return StripeSnapshot(
+        subscriptions=tuple(subscriptions),
+        invoices=tuple(each for each in invoices if each.order is None),
+        deleted=deleted,
+        pack_invoices=tuple(each for each in invoices if each.order),
+    )
 
 
 def _with_failure(decision: Decision, correction: Correction, error: Exception) -> Decision:

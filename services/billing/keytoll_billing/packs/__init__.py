@@ -1,0 +1,1 @@
+"""Selling packs of credits: each is charged once, and accounts is told what it is worth."""
