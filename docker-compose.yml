@@ -41,6 +41,8 @@ services:
     build: {context: ., dockerfile: deploy/Dockerfile}
     command: serve gateway --host 0.0.0.0 --port 8000 --workers ${GATEWAY_WORKERS:-2}
       --internal-host 0.0.0.0 --internal-port 9101
+    # gate.drain_seconds (65 by default), and 20 s to finish.
+    stop_grace_period: 85s
     # Plain HTTP, and so for a proxy on this machine that ends TLS.
     ports: ["${GATEWAY_ADDRESS:-127.0.0.1:8000}:8000"]
     extra_hosts: ["host.docker.internal:host-gateway"]

@@ -15,7 +15,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 40
+      # The preStop pause, gate.drain_seconds (65 by default), and 20 s to finish.
+      terminationGracePeriodSeconds: 90
       securityContext:
         runAsNonRoot: true
         seccompProfile: {type: RuntimeDefault}

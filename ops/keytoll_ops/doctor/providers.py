@@ -79,17 +79,19 @@ async def turnstile(settings: Settings, config: Config) -> list[Finding]:
 
 
 async def upstream(settings: Settings, config: Config) -> list[Finding]:
-    if config.upstream is None:
+    if not config.all_upstreams:
         return [ok("upstream", "There is none, so only /gate/check admits calls.")]
-    url = urlsplit(config.upstream.url)
-    secure = url.scheme == "https"
-    # Only a connection: any request might do something, or be logged as an unpaid call.
-    async with asyncio.timeout(config.upstream.connect_seconds):
-        _, writer = await asyncio.open_connection(
-            url.hostname, url.port or (443 if secure else 80), ssl=secure
-        )
-    writer.transport.abort()
-    findings = [ok("upstream", f"{config.upstream.url} accepts connections.")]
+    findings = []
+    for each in config.all_upstreams.values():
+        url = urlsplit(each.url)
+        secure = url.scheme == "https"
+        # Only a connection: any request might do something, or be logged as an unpaid call.
+        async with asyncio.timeout(each.connect_seconds):
+            _, writer = await asyncio.open_connection(
+                url.hostname, url.port or (443 if secure else 80), ssl=secure
+            )
+        writer.transport.abort()
+        findings.append(ok("upstream", f"{each.url} accepts connections."))
     if not settings.upstream_secret:
         detail = "Your API cannot tell Keytoll's calls from anyone else's."
         fix = "Set KEYTOLL_UPSTREAM_SECRET, and have your API compare X-Keytoll-Secret with it."
