@@ -111,6 +111,13 @@ class PaymentFailed(Facts):
     affects_access: bool = True  # not while an assigned tier or a suspension outranks Stripe
 
 
+class UpgradeFailed(Facts):
+    TEMPLATE = "upgrade_failed"
+
+    tier: str
+    wanted_tier: str
+
+
 class PlanChanged(Facts):
     TEMPLATE = "plan_changed"
 
@@ -148,6 +155,7 @@ KINDS: dict[str, type[Facts]] = {
         KeyRevoked,
         SignupRefused,
         PaymentFailed,
+        UpgradeFailed,
         PlanChanged,
         Cancelled,
         Quota,

@@ -31,6 +31,7 @@ class Subscription(Model):
     grace_until: Time | None = None
     cancel_at: Time | None = None
     next_tier: str | None = Field(None, description="Takes over at the period's end.")
+    unpaid_tier: str | None = Field(None, description="An upgrade that takes over once it is paid.")
     interval: Interval = Field("month", description="The price pays for `interval_count` of these.")
     interval_count: int = 1
     plan_changes: PlanChanges = Field("portal", description="Where another tier can be chosen.")

@@ -91,6 +91,8 @@ def test_an_upgrade_by_bank_debit_takes_effect_only_if_it_arrives(stack, arrives
         return
     wait_for(lambda: item_of(customer).price.id == price_of(stack, "tiny"))
     assert standing(customer) == ("tiny", "active")
+    (mail,) = wait_for(lambda: stack.mails(customer.email, "upgrade did not go through"))
+    assert "upgrade to Growth" in mail["text"]
     # The overage that went down with the voided invoice is pending again.
     wait_for(lambda: [item.invoice for item in overage_items(customer)] == [upgrade, None])
 

@@ -262,3 +262,11 @@ def test_an_operators_filters_agree_with_an_accounts_status_and_tier(assignment,
         tiers = [each for each in config().tiers if matches(stored, tier_filter(each))]
         assert statuses == [access_rules.status_of(account)]
         assert tiers == [access_rules.tier_of(account)]
+
+
+def test_an_imported_tier_that_stripe_corrects_adds_nothing_to_the_quota():
+    imported = opened(day(21), assignment=Assignment(tier="large", since=None))
+    linked = changed(imported, day(21.01), assignment=None, subscription=paid("small", day(-90)))
+    assert quota(linked, day(22)) == 3000
+    linked = changed(imported, day(21.01), assignment=None, subscription=paid("small", day(11)))
+    assert quota(linked, day(22)) == 2000

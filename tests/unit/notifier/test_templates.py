@@ -26,6 +26,7 @@ SUBJECTS = {
     "key_revoked": "key was revoked",
     "signup_refused": "tried to sign up",
     "payment_failed": "payment failed",
+    "upgrade_failed": "did not go through",
     "plan_changed": "plan changed",
     "cancelled": "cancelled",
     "quota": "0%",

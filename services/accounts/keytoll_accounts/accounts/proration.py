@@ -54,7 +54,11 @@ def record_change(
     """Sets the `tier_since`, `earlier_quotas` and `paid_until` of an account that has changed."""
     since, periods = _tier_since(before, now), before.earlier_quotas
     old_tier = _tier_in_force(before)
-    if old_tier != _tier_in_force(after):
+    awaited_stripe = before.assignment is not None and before.assignment.since is None
+    if awaited_stripe and after.assignment is None and after.subscription:
+        # An import's tier only stood in until Stripe's was known, so it has no share.
+        since, periods = min(after.subscription.started_at, now), []
+    elif old_tier != _tier_in_force(after):
         if _only_free_this_month(before, now, free_tiers):
             # It had the whole quota. Counting from the 1st keeps an upgrade from lowering that.
             since, periods = _month_start(now), []

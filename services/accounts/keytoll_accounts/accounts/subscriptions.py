@@ -173,6 +173,10 @@ async def _notify_of_change(
             notices.notify(
                 app, account, mails.PlanChanged(old_tier=old_tier, tier=subscription.tier)
             )
+    elif before and before.unpaid_tier and not subscription.unpaid_tier and affects_access:
+        failed = mails.UpgradeFailed(tier=subscription.tier, wanted_tier=before.unpaid_tier)
+        if subscription.status != "cancelled":
+            notices.notify(app, account, failed)
     if subscription.status == old_status:
         return
     await trail.record(

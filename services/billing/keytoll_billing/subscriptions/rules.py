@@ -215,10 +215,12 @@ def _describe(
     if price.amount is not None and not effective.unpaid_upgrades:
         amount = price.amount * (effective.item.quantity or 1)
         price_micros = amount * currencies.micros_per_unit(config.billing.currency)
-    cancel_at, next_tier, first = None, None, None
+    cancel_at, next_tier, unpaid_tier, first = None, None, None, None
     if not stripe.ended:
         cancel_at = stripe.cancel_at or (stripe.schedule.cancels_at if stripe.schedule else None)
         next_tier = _next_tier(config, effective)
+        if effective.unpaid_upgrades:
+            unpaid_tier = managed.tier_of_price(config, price)
         first = corrections.new_billing_date(config, effective, customer, now)
     return Subscription(
         version=customer.subscription.version if customer.subscription else 0,
@@ -232,6 +234,7 @@ def _describe(
         grace_until=effective.payment.grace_until,
         cancel_at=cancel_at,
         next_tier=next_tier,
+        unpaid_tier=unpaid_tier,
         interval=price.interval,
         interval_count=price.interval_count,
         plan_changes=_plan_changes(effective, customer),

@@ -80,11 +80,15 @@ async def change_tier(ctx: Context, caller: Caller, body: TierChangeBody) -> Tie
             problem.context = await _action_context(ctx, caller)
         raise
     title = ctx.config.title(change.tier)
+    message = _MESSAGES[change.outcome].format(title=title, day=change.effective_at)
+    is_locked = any(grant.plan_changes == "none" for grant in change.grants.accounts)
+    if change.outcome == "unchanged" and is_locked:
+        message += " Anything that we have planned for it still stands."
     return TierChanged(
         tier=change.tier,
         status=change.outcome,
         effective_at=change.effective_at,
-        message=_MESSAGES[change.outcome].format(title=title, day=change.effective_at),
+        message=message,
     )
 
 

@@ -30,6 +30,7 @@ def samples(tier: str, other_tier: str) -> Iterator[tuple[str, SampleFacts]]:
     yield "signup_refused", {}
     yield "payment_failed", {"tier": tier, "grace_until": _TIME}
     yield "payment_failed", {"tier": tier}
+    yield "upgrade_failed", {"tier": tier, "wanted_tier": other_tier}
     yield "plan_changed", {"old_tier": other_tier, "tier": tier}
     yield "cancelled", {"tier": tier}
     for percent in (80, 100):

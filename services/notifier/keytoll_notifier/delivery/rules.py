@@ -3,7 +3,14 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime
 
-from keytoll_contracts.mails import Cancelled, PaymentFailed, PlanChanged, Quota, Welcome
+from keytoll_contracts.mails import (
+    Cancelled,
+    PaymentFailed,
+    PlanChanged,
+    Quota,
+    UpgradeFailed,
+    Welcome,
+)
 from keytoll_contracts.notifier import Mail
 
 # For each notice, the newer ones that make it untrue. A welcome is never dropped, as it may be
@@ -17,6 +24,7 @@ OVERTAKEN_BY = {
     ),
     PaymentFailed.TEMPLATE: (Welcome.TEMPLATE, PaymentFailed.TEMPLATE, Cancelled.TEMPLATE),
     PlanChanged.TEMPLATE: (Welcome.TEMPLATE, PlanChanged.TEMPLATE, Cancelled.TEMPLATE),
+    UpgradeFailed.TEMPLATE: (Welcome.TEMPLATE, PlanChanged.TEMPLATE, Cancelled.TEMPLATE),
     Quota.TEMPLATE: (Welcome.TEMPLATE, PlanChanged.TEMPLATE, Cancelled.TEMPLATE),
 }
 OVERTAKING = {template for newer in OVERTAKEN_BY.values() for template in newer}
