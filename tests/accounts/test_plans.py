@@ -82,7 +82,9 @@ def test_edits_to_the_plans_hold_from_the_first_call_and_outlast_their_tier(stac
 def check_that_a_new_subscriber_has_a_share(stack, keytoll):
     customer = on_tier(stack, "starter")
     quota = monthly_calls(customer)
-    assert quota == pytest.approx(25_000 * share_of_the_month_left(), abs=3)
+    left = share_of_the_month_left()
+    # It signed up on the free tier, which counts from the 1st.
+    assert quota == pytest.approx(1000 * (1 - left) + 25_000 * left, abs=3)
     assert customer.api.get("/gate/check").headers["ratelimit-policy"].endswith(f";q={quota}")
     assert keytoll.json("accounts", "show", customer.email)["limits"]["monthly_calls"] == quota
     customer.browser.post("/v1/account/key-review", json={"decision": "keep"}).raise_for_status()

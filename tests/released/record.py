@@ -14,7 +14,7 @@ from bson import json_util
 
 from tests.customers import made_by_operator, paid_by_checkout, signed_up_by_card
 from tests.dumps import read_redis, tap
-from tests.ops.failures import bury, notice
+from tests.ops.failures import dead_letter, notice
 from tests.stack import DATABASES, temporary
 from tests.waiting import wait_for
 
@@ -39,7 +39,7 @@ def live_a_little(stack):
     wait_for(lambda: stack.mails(billed.email, "100%") and stack.mails(over.email, "100%"))
     stack.cli("billing", "settle")
     letter = notice(by_card.email)
-    bury(stack, letter)
+    dead_letter(stack, letter)
     return over, {
         "viewable": {"email": paid.email, "key": rotated["api_key"], "revoked": paid.key},
         "unproven": {"email": by_card.email, "key": by_card.key},
