@@ -1,8 +1,8 @@
 """Request ids. A client cannot choose its own."""
 
-import random
+from random import getrandbits
 
 
 def new_request_id() -> str:
     # They must be distinct, not secret, and this is made for every paid call.
-    return f"req_{random.getrandbits(96):024x}"
+    return "req_" + getrandbits(96).to_bytes(12).hex()

@@ -36,6 +36,7 @@ def head(*lines):
         ["OPTIONS * HTTP/1.1", "Host: a"],
         ["CONNECT / HTTP/1.1", "Host: a"],
         ["GET / HTTP/1.1", "Host: a", "A: b", " folded"],
+        ["GET / HTTP/1.1", "Host: a", "A:", " Transfer-Encoding: chunked"],
         ["GET / HTTP/1.1", "Host: a", "A: b\nC: d"],
         ["GET / HTTP/1.1", "Host: a", *["A: b"] * 1000],
         ["PUT / HTTP/1.1", "Host: a", "Content-Length : 1"],

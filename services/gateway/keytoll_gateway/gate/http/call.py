@@ -41,6 +41,7 @@ class Call(Handler):
         "problem",
         "query",
         "request_id",
+        "request_id_line",
         "route",
         "started_at",
     )
@@ -53,6 +54,7 @@ class Call(Handler):
         Handler.__init__(self, connection, request)
         self.context = context
         self.request_id = new_request_id()
+        self.request_id_line = f"x-request-id: {self.request_id}\r\n".encode()
         self.started_at = monotonic()
         # What is judged. For a check, that is not the request itself.
         self.method, self.path, self.query = request.method, request.path, request.query
@@ -64,7 +66,10 @@ class Call(Handler):
     def admit(self) -> None:
         """Leads to `proceed` or to `fail`."""
         request = self.request
-        if self.route.public or cors.is_preflight(self.method, request.fields):
+        method = self.method
+        if self.route.public or (
+            method == b"OPTIONS" and cors.is_preflight(method, request.fields)
+        ):
             metrics.calls["public"] += 1
             self.proceed()
             return

@@ -15,7 +15,7 @@ _ANONYMOUS = (
     b"x-keytoll-tier: -\r\nx-keytoll-entitlements: {}\r\n"
 )
 # The answer is to one call, and a cache that kept it would let others in uncounted.
-_PASSED = b"%bx-request-id: %b\r\ncontent-length: 0\r\ncache-control: no-store\r\n%b"
+_PASSED = b"content-length: 0\r\ncache-control: no-store\r\n"
 _ORIGIN = re.compile(rb"^https?://[^/]*/?", re.IGNORECASE)
 
 
@@ -51,7 +51,7 @@ class Check(Call):
         else:
             lines = admitted.identity_headers + admitted.limit_headers
             admitted.keep()
-        self.begin_answer(200, _PASSED % (lines, self.request_id.encode(), date_line()))
+        self.begin_answer(200, b"".join((lines, self.request_id_line, _PASSED, date_line())))
         self.write(b"", last=True)
         self.finish()
 

@@ -47,6 +47,7 @@ class ClientConnection(asyncio.Protocol):
         "buffered",
         "deadline",
         "handler",
+        "origin_lines",
         "peer",
         "transport",
     )
@@ -59,6 +60,8 @@ class ClientConnection(asyncio.Protocol):
         self.handler: Handler | None = None  # until both its request and its answer have ended
         self.deadline = monotonic() + listener.head_seconds
         self.buffered = 0  # as last reported to the listener
+        # The proxy's note of the headers that say who this client is, and what they were made for.
+        self.origin_lines: tuple[object, bytes | None, bytes] | None = None
         self._unread = b""
         self._partial: PartialHead | None = None
         self._body: bodies.Body | None = None  # while some of it is still to be read

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from keytoll_gateway.gate.http.connection import ClientConnection
 
 _REASONS = {status.value: status.phrase.encode() for status in HTTPStatus}
+_STATUS_LINE_STARTS = {status: b"HTTP/1.1 %d " % status for status in range(100, 600)}
 
 
 class Handler:
@@ -87,7 +88,7 @@ class Handler:
             lines += b"connection: keep-alive\r\n"
         if reason is None:
             reason = _REASONS.get(status, b"")
-        self._head = b"HTTP/1.1 %d %b\r\n%b\r\n" % (status, reason, lines)
+        self._head = b"".join((_STATUS_LINE_STARTS[status], reason, b"\r\n", lines, b"\r\n"))
 
     def write(self, data: bytes, last: bool, trailers: RawHeaders | None = None) -> None:
         if self.ended:

@@ -26,11 +26,11 @@ def as_pairs(lines: HeaderBytes) -> RawHeaders:
 
 def date_line() -> HeaderBytes:
     """The server adds none, since the seller's own must pass untouched."""
-    return _date_at(int(time.time()))
+    return _date_at(time.time() // 1)
 
 
 @lru_cache(maxsize=1)
-def _date_at(second: int) -> HeaderBytes:
+def _date_at(second: float) -> HeaderBytes:
     return b"date: %b\r\n" % formatdate(second, usegmt=True).encode()
 
 

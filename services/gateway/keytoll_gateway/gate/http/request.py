@@ -16,15 +16,18 @@ HEAD_END = b"\r\n\r\n"
 # A method in lower case, or a raw byte in a path, is read in different ways by different servers,
 # so it could be a way around a route's price. A query may have raw bytes, as curl sends them.
 _REQUEST_LINE = re.compile(
-    rb"([A-Z][A-Z_-]{0,31}) ([!\"$->@-~]+)(\?[!\"$-~\x80-\xff]*)?(?:#[!-~]*)? HTTP/1\.([01])\r\n"
+    rb"(?!CONNECT )([A-Z][A-Z_-]{0,31}) "
+    rb"([!\"$->@-~]+)(\?[!\"$-~\x80-\xff]*)?(?:#[!-~]*)? HTTP/1\.([01])\r\n"
 )
 _ABSOLUTE = re.compile(rb"https?://([^/]+)(.*)", re.IGNORECASE)
+_NAME = re.compile(rb"[\w!#$%&'*+.^`|~-]+")
 _HOST = re.compile(rb"[\w.~%!$&'()*+,;=:\[\]-]*")
 # httptools knows only a fixed list of methods, so it is given this line and the real headers.
 _ANY_REQUEST_LINE = b"POST / HTTP/1.1\r\n"
-_RARE = frozenset(
-    b"connection content-length expect proxy-connection transfer-encoding upgrade".split()
-)
+_FRAMING = frozenset((b"connection", b"content-length", b"transfer-encoding"))
+_FILLER = memoryview(bytes(256 * 1024))
+_MAX_REMEMBERED_LINES = 10_000
+_MAX_REMEMBERED_LINE_BYTES = 200
 
 
 class Request:
@@ -63,45 +66,77 @@ class HeadParser:
     """It is given only whole heads, so one serves all connections."""
 
     def __init__(self) -> None:
-        self._headers: RawHeaders = []
-        self._parser = httptools.HttpRequestParser(self)
+        self._validator = _new_validator()
+        self._last_good_host = b""
+        self._split_line = _SplitLines().__getitem__
 
     def parse(self, head: bytes) -> Request:
         """Raises a 400. `head` ends with its first empty line."""
         line = _REQUEST_LINE.match(head)
-        if line is None or line[1] == b"CONNECT":
+        if line is None:
             raise Problem(ErrorCode.BAD_REQUEST)
         method, path, query, minor_version = line.groups(b"")
-        headers = self._headers = []
+        lines = head[line.end() :]
+        headers = list(map(self._split_line, lines[:-2].splitlines()))
         try:
-            self._parser.feed_data(_ANY_REQUEST_LINE + head[line.end() :])
+            self._validator.feed_data(_ANY_REQUEST_LINE + lines)
         except httptools.HttpParserUpgrade:
-            pass
+            self._validator = _new_validator()
         except httptools.HttpParserError:
-            self._parser = httptools.HttpRequestParser(self)
+            self._validator = _new_validator()
             raise Problem(ErrorCode.BAD_REQUEST) from None
         request = Request(method, path, query, minor_version == b"0", headers)
         fields = request.fields
-        if not _RARE.isdisjoint(fields):
-            # It may now be waiting for a body, or for the connection's end.
-            self._parser = httptools.HttpRequestParser(self)
-            _read_framing(request)
+        if not _FRAMING.isdisjoint(fields):
+            self._read_framing(request)
         if len(headers) > MAX_HEADERS:
             raise _bad(f"A request may have at most {MAX_HEADERS} headers.")
         if len(fields) != len(headers):
             _refuse_repeats(headers)
-        if not path.startswith(b"/"):
+        if path[:1] != b"/":
             _read_absolute_form(request)
         host = fields.get(b"host")
         if host is None:
             if not request.http_1_0:
                 raise _bad("The Host header is missing.")
-        elif not _HOST.fullmatch(host):
-            raise _bad("The Host header is not a host.")
+        elif host != self._last_good_host:
+            if not _HOST.fullmatch(host):
+                raise _bad("The Host header is not a host.")
+            self._last_good_host = host
         return request
 
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers.append((name.lower(), value.rstrip(b" \t")))
+    def _read_framing(self, request: Request) -> None:
+        """Also ends the message for httptools, which may now be waiting for a body."""
+        try:
+            _read_framing(request)
+        except Problem:
+            self._validator = _new_validator()
+            raise
+        if request.chunked or request.length > len(_FILLER) or b"upgrade" in request.fields:
+            self._validator = _new_validator()
+        elif request.length:
+            self._validator.feed_data(_FILLER[: request.length])  # cheaper than a new one
+
+
+def _new_validator() -> httptools.HttpRequestParser:
+    validator = httptools.HttpRequestParser(None)
+    validator.set_dangerous_leniencies(lenient_keep_alive=True)  # the next head is another's
+    return validator
+
+
+class _SplitLines(dict[bytes, tuple[bytes, bytes]]):
+    """Valid header lines as name and value. Most lines come again and again."""
+
+    def __missing__(self, line: bytes) -> tuple[bytes, bytes]:
+        name, _, value = line.partition(b":")
+        if not _NAME.fullmatch(name):  # such as a folded line, whatever httptools made of it
+            raise Problem(ErrorCode.BAD_REQUEST)
+        header = name.lower(), value.strip(b" \t")
+        if len(line) <= _MAX_REMEMBERED_LINE_BYTES:
+            if len(self) >= _MAX_REMEMBERED_LINES:
+                self.clear()
+            self[line] = header
+        return header
 
 
 class PartialHead:
@@ -143,7 +178,10 @@ def _read_framing(request: Request) -> None:
     fields = request.fields
     options: set[bytes] = set()
     if b"connection" in fields:
-        options = list_items(request.headers, b"connection")
+        if fields[b"connection"] == b"keep-alive" and len(fields) == len(request.headers):
+            options = {b"keep-alive"}
+        else:
+            options = list_items(request.headers, b"connection")
         wanted = b"keep-alive" in options or not request.http_1_0
         request.keep_alive = wanted and b"close" not in options
     if b"transfer-encoding" in fields:

@@ -74,7 +74,7 @@ class ProxiedCall(Call):
             return
         self.answer = answer
         metrics.upstream_answers[answer.status] += 1
-        own = b"x-request-id: %b\r\n" % self.request_id.encode()
+        own = self.request_id_line
         if self.admitted and answer.status < 500:
             own += self.admitted.limit_headers
         lines = answer_headers.for_client(self, answer, own)

@@ -25,6 +25,9 @@ _GATES_PREFIXES = (b"x-keytoll-", b"x-forwarded-")
 _INSPECTED = frozenset((b"authorization", b"cookie"))
 _OWN_COOKIE = re.compile(rb"\s*(?:__Host-|__Secure-)?keytoll_(?:session|sign_in)\s*=")
 _TOKEN = re.compile(rb"[^\s:\"']+")
+_FRAMING = frozenset((b"connection", b"content-length", b"transfer-encoding", b"te"))
+_ORIGIN = b"host: %b\r\nx-forwarded-for: %b\r\nx-forwarded-proto: %b\r\nx-forwarded-host: %b\r\n%b"
+_MAX_REMEMBERED_BYTES = 1024
 _MAX_REMEMBERED_NAMES = 1000
 _MAX_REMEMBERED_NAME_BYTES = 64
 
@@ -48,29 +51,50 @@ class RequestHeaders:
 
     def request_head(self, call: "ProxiedCall") -> bytes:
         request = call.request
-        fields = request.fields
-        scheme, host = self.client_origin(call)
+        fields, headers = request.fields, request.headers
         query = request.query and self._clients.without_key(request.query)
-        return (
-            b"%b %b%b%b HTTP/1.1\r\nhost: %b\r\n%b"
-            b"x-forwarded-for: %b\r\nx-forwarded-proto: %b\r\nx-forwarded-host: %b\r\n"
-            b"%bx-request-id: %b\r\n%b%b\r\n%b"
-        ) % (
-            request.method,
-            self._base_path,
-            request.path,
-            query,
-            (fields.get(b"host") or self._host) if self._preserve_host else self._host,
-            self._client_lines(call),
+        parts = [request.method, b" ", self._base_path, request.path, query, b" HTTP/1.1\r\n"]
+        parts.append(self._origin_lines(call))
+        framing = b""
+        if not _FRAMING.isdisjoint(fields):
+            framing = _framing(call)
+            options = fields.get(b"connection", b"keep-alive")
+            if options != b"keep-alive" or len(fields) != len(headers):
+                named = list_items(headers, b"connection")
+                headers = [header for header in headers if header[0] not in named]
+        elif call.body is not None:
+            framing = _framing(call)
+        known = self._crosses
+        for name, value in headers:
+            crosses = known.get(name)
+            if crosses is None:
+                crosses = self._may_cross(name)
+            if crosses and name in _INSPECTED:
+                parts.append(self._inspected_line(name, value, call))
+            elif crosses:
+                parts += (name, b": ", value, b"\r\n")
+        identity = call.admitted.identity_headers if call.admitted else b""
+        parts += (call.request_id_line, identity, framing, b"\r\n", call.body or b"")
+        return b"".join(parts)
+
+    def _origin_lines(self, call: "ProxiedCall") -> bytes:
+        """They are the same for all of a connection's requests, unless a proxy is between."""
+        connection = call.connection
+        asked_host = call.request.fields.get(b"host")
+        remembered = connection.origin_lines
+        if remembered and remembered[0] is self and remembered[1] == asked_host:
+            return remembered[2]
+        scheme, host = self.client_origin(call)
+        lines = _ORIGIN % (
+            (asked_host or self._host) if self._preserve_host else self._host,
             call.client_address().encode(),
             scheme,
             host or self._host,
             self._added,
-            call.request_id.encode(),
-            call.admitted.identity_headers if call.admitted else b"",
-            _framing(call),
-            call.body or b"",
         )
+        if not self._clients.is_trusted(connection.peer) and len(lines) <= _MAX_REMEMBERED_BYTES:
+            connection.origin_lines = (self, asked_host, lines)
+        return lines
 
     def client_origin(self, call: "ProxiedCall") -> tuple[bytes, bytes]:
         """The scheme and the host by which the client reached the gate."""
@@ -88,30 +112,15 @@ class RequestHeaders:
             if self._may_cross(name) and name not in _INSPECTED
         ]
 
-    def _client_lines(self, call: "ProxiedCall") -> bytes:
-        request = call.request
-        headers = request.headers
-        if b"connection" in request.fields:
-            named = list_items(headers, b"connection")
-            headers = [header for header in headers if header[0] not in named]
-        parts: list[bytes] = []
-        known = self._crosses
-        for name, value in headers:
-            crosses = known.get(name)
-            if crosses is None:
-                crosses = self._may_cross(name)
-            if not crosses:
-                continue
-            if name in _INSPECTED:
-                if name == b"authorization":
-                    if self._holds_a_key(value, call):
-                        continue
-                elif b"keytoll_" in value:
-                    value = _without_own_cookies(value)
-                    if not value:
-                        continue
-            parts += (name, b": ", value, b"\r\n")
-        return b"".join(parts)
+    def _inspected_line(self, name: bytes, value: bytes, call: "ProxiedCall") -> bytes:
+        if name == b"authorization":
+            if self._holds_a_key(value, call):
+                return b""
+        elif b"keytoll_" in value:
+            value = _without_own_cookies(value)
+            if not value:
+                return b""
+        return b"%b: %b\r\n" % (name, value)
 
     def _may_cross(self, name: bytes) -> bool:
         read_as = _as_cgi_reads(name)
