@@ -82,7 +82,8 @@ def measure(trial: Trial, contender: Contender, upstream: Contender, seconds: in
 def hold_streams(contender: Contender) -> tuple[int, float, float]:
     """How many event streams were open at once, and the worker's megabytes before and with them."""
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
-    count = min(STREAMS, (most_files - _OTHER_FILES) // 2)
+    # Each takes two files, and a worker keeps some of its connections for other callers.
+    count = min(STREAMS, (most_files - _OTHER_FILES) // 2 * 10 // 11)
     numbers = iter(range(count))
     streams: list[tuple[asyncio.StreamReader, asyncio.StreamWriter]] = []
     request = b"GET /v1/stream HTTP/1.1\r\nHost: bench\r\nX-API-Key: %b\r\n\r\n"

@@ -38,12 +38,7 @@ def for_client(call: "ProxiedCall", answer: Answer, own: HeaderBytes) -> HeaderB
         own += cors.EXPOSED_LINE
     if b"date" not in fields:
         own += date_line()
-    parts: list[bytes] = []
-    for name, value in headers:
-        if name not in dropped:
-            parts += (name, b": ", value, b"\r\n")
-    parts.append(own)
-    return b"".join(parts)
+    return as_lines([header for header in headers if header[0] not in dropped]) + own
 
 
 def trailers_for_client(trailers: RawHeaders) -> RawHeaders:
