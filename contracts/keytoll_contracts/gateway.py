@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from keytoll_contracts.access import Balance, Grants, Totals
+from keytoll_contracts.access import Balance, Grants, Totals, Usage
 from keytoll_contracts.base import Done, Event, Micros, Model, Request, Time
 
 
@@ -92,6 +92,38 @@ class UsageItemized(Event):
     TYPE = "gateway.usage_itemized.v1"
     LANE = "usage"
     accounts: list[AccountItems]
+
+
+class LateUsage(Model):
+    id: str = Field(min_length=1, max_length=255, description="Counted once for its account.")
+    account_id: str
+    units: int = Field(ge=0, le=10**15)
+    key_id: str | None = None
+    budget_id: str | None = Field(None, description="If that key has a budget.")
+    label: str = Field("", max_length=200, pattern=r"^[^\x00]*$")
+
+
+class UsageCharged(Model):
+    outcomes: list[Literal["counted", "repeated", "unknown_account"]]
+
+
+class ChargeUsage(Request[UsageCharged]):
+    """Count work that is done already. No limit refuses it: what nothing covers is a debt."""
+
+    TYPE = "gateway.charge_usage.v1"
+    usage: list[LateUsage] = Field(max_length=1000)
+
+
+class LiveUsage(Model):
+    usage: Usage
+    balance: Balance
+
+
+class ReadLiveUsage(Request[LiveUsage]):
+    """An account's counters and balance as the gate has them now."""
+
+    TYPE = "gateway.read_live_usage.v1"
+    account_id: str
 
 
 class ApplyGrants(Request[Done]):

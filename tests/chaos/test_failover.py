@@ -36,7 +36,7 @@ def test_a_revocation_and_a_spend_cap_that_a_failover_forgot_are_written_again(s
     with stack.replica("gateway", KEYTOLL_REDIS_URL=group.url) as url:
         old = stack.client(customer.key, base_url=url)
         assert old.get("/v1/hello").status_code == 200
-        wait_for(lambda: group.clients[replica].exists(f"gate:account:{customer.id}"))
+        wait_for(lambda: group.clients[replica].exists(f"gate:{{0}}:counters:{customer.id}"))
         send(replica, signal.SIGSTOP)
         group.clients[primary].client_kill_filter(_type="replica")
         new = stack.client(old.post("/auth/rotate-key").json()["api_key"], base_url=url)
@@ -49,8 +49,8 @@ def test_a_revocation_and_a_spend_cap_that_a_failover_forgot_are_written_again(s
             wait_for(lambda: group.leader() == replica, 60, "the failover")
             wait_for(lambda: old.get("/v1/hello").status_code == 401, 10, "the old key to fail")
         # Read in Redis, as a call with the new key would fetch the account's grant in any case.
-        terms = partial(group.clients[replica].hget, f"gate:account:{customer.id}", "terms")
-        wait_for(lambda: json.loads(terms()).get("cap") == 0, what="the cap")
+        plan = partial(group.clients[replica].hget, f"gate:{{0}}:details:{customer.id}", "plan")
+        wait_for(lambda: json.loads(plan()).get("spend_cap_micros") == 0, what="the cap")
         wait_for(lambda: new.get("/v1/hello").status_code in (200, 402))
 
 
@@ -93,6 +93,9 @@ def test_an_address_names_sentinels_a_service_and_two_sets_of_credentials():
         "redis+sentinel://:hunter2@127.0.0.1:port/paid",
         "redis+sentinel://:hunter2@127.0.0.1/paid/first",
         "redis+sentinel://:hunter2@127.0.0.1/paid?sentinel_pasword=hunter2",
+        "redis+cluster://:hunter2@127.0.0.1:6379,",
+        "redis+cluster://:hunter2@127.0.0.1/3",
+        "rediss+cluster://127.0.0.1?pasword=hunter2",
         "redis://:hunter2/@127.0.0.1",
         "redis://127.0.0.1?pasword=hunter2",
     ],

@@ -6,6 +6,7 @@ import pytest
 from keytoll_contracts.support import SetSuspension
 from tests.customers import assert_problem, made_by_operator
 from tests.gate.gateways import statuses, used
+from tests.waiting import wait_for
 
 MONTH = '"minute";q={};w=60;keytoll-burst={}, "month";q={}'
 
@@ -62,7 +63,7 @@ def test_the_501st_call_of_a_builder_is_told_to_upgrade(stack):
     assert body["usage"] == {"limit": 500, "used": 500}
     assert body["instance"] == "/v1/brands"
     assert body["actions"][0]["rel"] == "upgrade"
-    assert [name for name in stack.redis.scan_iter("gate:*") if stack.redis.ttl(name) == -1] == []
+    wait_for(lambda: -1 not in map(stack.redis.ttl, stack.redis.scan_iter("gate:*")))
 
 
 def test_a_rate_limit_says_when_to_come_back(stack):

@@ -40,7 +40,15 @@ _EXAMPLES: dict[RequiredName, str] = {
 _SCHEMES: dict[RequiredName, tuple[str, ...]] = {
     "rabbitmq_url": ("amqp", "amqps"),
     "mongodb_url": ("mongodb", "mongodb+srv"),
-    "redis_url": ("redis", "rediss", "unix", "redis+sentinel", "rediss+sentinel"),
+    "redis_url": (
+        "redis",
+        "rediss",
+        "unix",
+        "redis+sentinel",
+        "rediss+sentinel",
+        "redis+cluster",
+        "rediss+cluster",
+    ),
 }
 
 

@@ -8,6 +8,7 @@ from aio_pika.abc import AbstractConnection
 from aio_pika.exceptions import CONNECTION_EXCEPTIONS
 from pymongo import AsyncMongoClient
 from pymongo.errors import OperationFailure
+from redis.exceptions import ResponseError
 
 from keytoll_chassis.config.settings import Settings
 from keytoll_chassis.messaging.bus import CONNECT_SECONDS
@@ -18,6 +19,7 @@ from keytoll_ops import queues
 from keytoll_ops.doctor.results import Finding, failed, ok, warning
 
 _BACKLOG = 1000
+_CLUSTER_SLOTS = 16384
 _NEARLY_FULL = 0.8
 
 
@@ -45,22 +47,49 @@ async def redis(settings: Settings) -> list[Finding]:
     client = redis_client.build(settings.require("redis_url"))
     # INFO and not CONFIG GET, which hosted servers turn off.
     async with redis_client.running(client):
-        info = await client.info()
+        primaries = await redis_client.info_of_primaries(client)
+        findings = [each for name, info in primaries.items() for each in _redis_setup(name, info)]
+        findings += await _redis_in_use(client, primaries)
+    return findings or [ok("redis", "It keeps an append-only file, and evicts nothing.")]
+
+
+async def _redis_in_use(
+    client: redis_client.Client, primaries: dict[str, dict[str, Any]]
+) -> list[Finding]:
+    if redis_client.is_cluster(client):
+        state = await client.cluster_info()  # type: ignore[union-attr]
+        served = int(state["cluster_slots_ok"])
+        if served < _CLUSTER_SLOTS:
+            detail = f"{_CLUSTER_SLOTS - served} of the cluster's slots have no working primary."
+            return [failed("redis", detail, "Start the missing node, or assign its slots.")]
+    elif primaries[""].get("cluster_enabled"):
+        fix = "Begin KEYTOLL_REDIS_URL with redis+cluster:// or rediss+cluster://."
+        return [failed("redis", "It is a node of a Cluster.", fix)]
+    try:
+        await client.eval("return 1", 1, "gate:doctor")
+    except ResponseError:
+        fix = "Allow this user EVAL and EVALSHA, and the keys under gate:."
+        return [failed("redis", "It refuses scripts, so the gate can decide no call.", fix)]
+    return []
+
+
+def _redis_setup(address: str, info: dict[str, Any]) -> list[Finding]:
     findings = []
+    where = f"{address}: " if address else ""
     if info.get("role") != "master":
         fix = "Point KEYTOLL_REDIS_URL at the primary."
         findings.append(failed("redis", "It is a replica, and takes no writes.", fix))
     if (policy := info.get("maxmemory_policy")) != "noeviction":
         detail = f"Its eviction policy is {policy}, which can drop counters and revocations."
-        findings.append(failed("redis", detail, "Set maxmemory-policy to noeviction."))
+        findings.append(failed("redis", where + detail, "Set maxmemory-policy to noeviction."))
     if not info.get("aof_enabled"):
         detail = "It keeps no append-only file, so a restart loses its latest writes."
-        findings.append(warning("redis", detail, "Set appendonly to yes."))
+        findings.append(warning("redis", where + detail, "Set appendonly to yes."))
     max_memory = info.get("maxmemory", 0)  # 0 is no limit
     if max_memory and info["used_memory"] > max_memory * _NEARLY_FULL:
         detail = "Its memory is nearly full, and the gate refuses calls once it is."
-        findings.append(warning("redis", detail, "Raise maxmemory."))
-    return findings or [ok("redis", "It keeps an append-only file, and evicts nothing.")]
+        findings.append(warning("redis", where + detail, "Raise maxmemory."))
+    return findings
 
 
 async def rabbitmq(settings: Settings) -> list[Finding]:

@@ -1,4 +1,4 @@
-"""The gateway's messages: grants for the gate, and the order to report usage."""
+"""The gateway's messages: grants for the gate, and usage to charge, read or report."""
 
 from datetime import timedelta
 
@@ -6,7 +6,14 @@ from keytoll_chassis import clock, context
 from keytoll_chassis.messaging.handlers import handler
 from keytoll_contracts.access import Grants
 from keytoll_contracts.base import Done
-from keytoll_contracts.gateway import ApplyGrants, ReportUsage
+from keytoll_contracts.gateway import (
+    ApplyGrants,
+    ChargeUsage,
+    LiveUsage,
+    ReadLiveUsage,
+    ReportUsage,
+    UsageCharged,
+)
 from keytoll_contracts.keys import FindGrants, GrantsChanged
 from keytoll_gateway.wiring import Gateway
 
@@ -23,6 +30,7 @@ async def apply_aged(gateway: Gateway, grants: Grants) -> None:
     await gateway.gate.apply(Grants(keys=[key for key in grants.keys if key.revoked]))
     keys = [key.digests for key in grants.keys if not key.revoked]
     accounts = [account.account_id for account in grants.accounts]
+    accounts += [credits.account_id for credits in grants.credits]
     for start in range(0, max(len(keys), len(accounts)), _BATCH):
         part = slice(start, start + _BATCH)
         asked = FindGrants(keys=keys[part], account_ids=accounts[part], with_usage=False)
@@ -47,3 +55,13 @@ async def apply_grants(gateway: Gateway, request: ApplyGrants) -> Done:
 async def report_usage(gateway: Gateway, _: ReportUsage) -> Done:
     await gateway.gate.report_usage()
     return Done()
+
+
+@handler
+async def charge_usage(gateway: Gateway, request: ChargeUsage) -> UsageCharged:
+    return UsageCharged(outcomes=await gateway.gate.charge(request.usage))
+
+
+@handler
+async def read_live_usage(gateway: Gateway, request: ReadLiveUsage) -> LiveUsage:
+    return await gateway.gate.live_usage(request.account_id)

@@ -11,6 +11,8 @@ from pathlib import Path
 
 import time_machine
 
+from keytoll_gateway.gate.state import periods
+
 FOLDER = Path(os.environ["MONEY_CLOCK"])
 
 
@@ -29,3 +31,4 @@ def follow(traveller):
 _traveller = time_machine.travel(time.time()).start()
 time.time()  # it ticks only from its first reading
 threading.Thread(target=follow, args=[_traveller], daemon=True).start()
+periods.fake_clock = periods.now_ms  # the gate would take the time from Redis

@@ -2,7 +2,8 @@
 
 from fastapi import APIRouter, Request
 from fastapi.responses import JSONResponse
-from redis.exceptions import RedisError
+
+from keytoll_chassis.storage.redis import takes_writes
 
 router = APIRouter(include_in_schema=False)
 
@@ -16,10 +17,7 @@ async def alive() -> dict[str, str]:
 async def ready(request: Request) -> JSONResponse:
     """Ready while the gate can serve, which takes Redis alone."""
     state = request.app.state
-    try:
-        redis = bool(await state.gateway.redis.ping())
-    except RedisError:
-        redis = False
+    redis = await takes_writes(state.gateway.redis)
     checks = {
         "redis": redis,
         "rabbitmq": state.gateway.bus.connected,

@@ -5,7 +5,7 @@ from typing import Any
 import structlog
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from redis.exceptions import RedisError
+from redis.exceptions import RedisClusterException, RedisError
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
 
@@ -18,11 +18,18 @@ from keytoll_gateway.errors.problems import Problem
 log = structlog.get_logger()
 
 _METHODS = ("GET", "HEAD", "POST", "PUT", "DELETE")
-EXPECTED = (Problem, Refused, RedisError, RequestValidationError, HTTPException)
+EXPECTED = (
+    Problem,
+    Refused,
+    RedisError,
+    RedisClusterException,
+    RequestValidationError,
+    HTTPException,
+)
 
 
 def as_problem(request: Request, error: Exception) -> Problem:
-    if isinstance(error, Unavailable | RedisError):
+    if isinstance(error, Unavailable | RedisError | RedisClusterException):
         log.warning("unavailable", error=repr(error))
         return Problem(ErrorCode.SERVICE_UNAVAILABLE)
     if isinstance(error, Problem):

@@ -9,12 +9,12 @@ import secrets
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from redis.asyncio import Redis
-from redis.exceptions import LockNotOwnedError, RedisError
+from redis.exceptions import LockNotOwnedError
 from starlette.requests import Request
 
 from keytoll_chassis import jobs
 from keytoll_chassis.sealing import Peppers
+from keytoll_chassis.storage.redis import FAILURES, Client
 from keytoll_contracts.base import Idempotency
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
@@ -62,7 +62,7 @@ async def _content(request: Request) -> object:
 
 
 @asynccontextmanager
-async def one_at_a_time(redis: Redis, idempotency: Idempotency) -> AsyncIterator[None]:
+async def one_at_a_time(redis: Client, idempotency: Idempotency) -> AsyncIterator[None]:
     name, fingerprint = f"running:{idempotency.ids[-1]}", idempotency.fingerprints[-1].encode()
     if await redis.get(f"used:{idempotency.ids[-1]}") not in (None, fingerprint):
         raise Problem(ErrorCode.IDEMPOTENCY_KEY_REUSED)
@@ -83,12 +83,12 @@ async def one_at_a_time(redis: Redis, idempotency: Idempotency) -> AsyncIterator
         async with jobs.running(jobs.every(_LOCK_SECONDS / 3, extend, "keep an Idempotency-Key")):
             yield
     finally:
-        with suppress(RedisError):
+        with suppress(*FAILURES):
             await lock.release()
 
 
-async def note_used(redis: Redis, idempotency: Idempotency, seconds: float) -> None:
+async def note_used(redis: Client, idempotency: Idempotency, seconds: float) -> None:
     """A service knows only its own outcomes, and would miss a reuse on another's route."""
-    with suppress(RedisError):
+    with suppress(*FAILURES):
         name, fingerprint = f"used:{idempotency.ids[-1]}", idempotency.fingerprints[-1]
         await redis.set(name, fingerprint, px=round(seconds * 1000))

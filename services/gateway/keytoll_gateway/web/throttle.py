@@ -5,10 +5,8 @@ import secrets
 from contextlib import suppress
 from dataclasses import dataclass
 
-from redis.asyncio import Redis
-from redis.exceptions import RedisError
-
 from keytoll_chassis.sealing import Peppers
+from keytoll_chassis.storage.redis import FAILURES, Client, is_cluster
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 
@@ -45,27 +43,29 @@ class Limit:
 
 @dataclass(frozen=True)
 class Attempt:
-    _redis: Redis
+    _redis: Client
     _key: str
     _member: str
 
     async def refund(self) -> None:
-        with suppress(RedisError):
+        with suppress(*FAILURES):
             await self._redis.zrem(self._key, self._member)
 
 
 class Throttle:
-    def __init__(self, redis: Redis, peppers: Peppers) -> None:
+    def __init__(self, redis: Client, peppers: Peppers) -> None:
         self._redis = redis
         self._peppers = peppers
-        self._take = redis.register_script(_TAKE)
 
     async def count(self, limit: Limit, subject: str) -> Attempt:
         """Raises the 429. The subject, an address perhaps, is stored only as a digest."""
         key = f"limit:{limit.name}:{self._peppers.digest(subject.encode())}"
         member = secrets.token_hex(8)
         spans = [math.ceil(limit.seconds * 1000), math.ceil(limit.lock_seconds * 1000)]
-        if wait_ms := await self._take([key, f"{key}:lock"], [limit.most, *spans, member]):
+        # Braces put it in the slot of `key`. One server keeps the name that the first release used.
+        lock = f"{{{key}}}:lock" if is_cluster(self._redis) else f"{key}:lock"
+        wait_ms = await self._redis.eval(_TAKE, 2, key, lock, limit.most, *spans, member)
+        if wait_ms:
             raise Problem(
                 ErrorCode.RATE_LIMITED, retry_after=math.ceil(limit.told_seconds or wait_ms / 1000)
             )

@@ -1,15 +1,28 @@
 """A call that the gate let through, from its admission to its end."""
 
-import asyncio
 from collections.abc import Callable
+from functools import partial
 
-from keytoll_gateway.gate.admission.headers import identity_lines, limit_lines
-from keytoll_gateway.gate.admission.routes import Route
-from keytoll_gateway.gate.state.cached_plan import read_plan
-from keytoll_gateway.gate.state.counters import UsageCounters
-from keytoll_gateway.gate.state.verdicts import Verdict, receipt
+from keytoll_catalog.fields import MAX_UNITS
+from keytoll_chassis.errors import Unavailable
+from keytoll_gateway.gate.admission.headers import limit_lines
+from keytoll_gateway.gate.state.cached_plan import CachedPlan
+from keytoll_gateway.gate.state.counters import Reply, line_suffix
+from keytoll_gateway.gate.state.key_cache import CachedKey
+from keytoll_gateway.gate.state.layouts import (
+    COUNTERS,
+    Admit,
+    Counters,
+    Decision,
+    End,
+    Operation,
+    Refund,
+)
+from keytoll_gateway.gate.state.open_calls import OnReply, OpenCalls
 
 OnDone = Callable[[], None]
+
+_IDENTITY = b"x-keytoll-account: %b\r\nx-keytoll-key-id: %b\r\nx-keytoll-scopes: %b\r\n%b"
 
 
 class AdmittedCall:
@@ -19,50 +32,89 @@ class AdmittedCall:
     possibly before the method returns.
     """
 
-    __slots__ = ("_counters", "_ended", "_route", "_verdict", "identity_headers", "limit_headers")
+    __slots__ = (
+        "_counters",
+        "_decision",
+        "_ended",
+        "_key",
+        "_open_calls",
+        "_plan",
+        "_request",
+        "identity_headers",
+        "limit_headers",
+    )
 
-    def __init__(self, counters: UsageCounters, route: Route, verdict: Verdict) -> None:
+    def __init__(
+        self,
+        open_calls: OpenCalls,
+        key: CachedKey,
+        plan: CachedPlan,
+        request: Admit,
+        counters: Counters,
+        decision: Decision | None,
+    ) -> None:
+        """There is no `decision` for a fixed cost that needed no credits and no overage."""
+        self._open_calls = open_calls
+        self._key = key
+        self._plan = plan
+        self._request = request
         self._counters = counters
-        self._route = route
-        self._verdict = verdict
+        self._decision = decision
         self._ended = False
-        plan = read_plan(verdict.terms, verdict.day)
-        self.identity_headers = identity_lines(verdict, plan)
-        self.limit_headers = limit_lines(verdict, plan)
-        if route.max_cost is not None:
-            self.identity_headers += b"x-keytoll-budget: %d\r\n" % self.budget
+        self.limit_headers = limit_lines(plan.in_month(counters.month), counters)
+        self.identity_headers = _IDENTITY % (
+            key.account_id,
+            key.key_id,
+            key.scopes,
+            plan.identity_headers,
+        )
+        if request.hold:
+            open_calls.keep_renewing(request.hold, key)
+            if request.max_cost:
+                self.identity_headers += b"x-keytoll-budget: %d\r\n" % self.budget
 
     @property
     def account_id(self) -> str:
-        return self._verdict.account_id.decode()
+        return self._key.account_id.decode()
 
     @property
     def key_id(self) -> str:
-        return self._verdict.key_id.decode()
+        return self._key.key_id.decode()
 
     @property
     def budget(self) -> int:
-        """The units that are held for it. For a call of fixed cost, that cost."""
-        return self._route.cost if self._route.max_cost is None else self._route.max_cost
+        """The most that it should cost. For a call of fixed cost, that cost."""
+        return self._decision.budget if self._decision else self._request.cost
+
+    @property
+    def holds(self) -> bool:
+        """Whether Redis must hear of its end even if it is kept."""
+        return self._request.hold != b""
 
     def keep(self, on_done: OnDone | None = None) -> None:
         """It costs the route's `cost`."""
-        self._ended = True
-        if on_done:
-            on_done()
+        if self._request.max_cost:
+            self.settle(self._request.cost, on_done=on_done)
+        elif self._request.hold and not self._ended:
+            self._ended = True
+            self._free_hold(on_done)
+        else:
+            self._ended = True
+            if on_done:
+                on_done()
 
     def refund(self, on_done: OnDone | None = None) -> None:
         """It costs nothing. The rate limit keeps its token."""
         if self._ended:
-            if on_done:
-                on_done()
+            self.keep(on_done)
             return
         self._ended = True
-        plan = read_plan(self._verdict.terms, self._verdict.day)
-        refund = self._counters.refund(receipt(self._verdict, plan, self._route.cost))
-        task = asyncio.ensure_future(refund)
-        if on_done:
-            task.add_done_callback(lambda _: on_done())
+        if self._request.max_cost:
+            self._free_hold(on_done)
+            return
+        if self._request.hold:
+            on_done = partial(self._free_hold, on_done)
+        self._open_calls.refund(self._key, self._receipt(), self._then(on_done))
 
     def settle(
         self,
@@ -71,5 +123,62 @@ class AdmittedCall:
         estimated: bool = False,
         on_done: OnDone | None = None,
     ) -> None:
-        """It costs `cost`, even above its budget. Only for a route that has a `max_cost`."""
-        raise NotImplementedError("No route has a max_cost yet.")
+        """It costs `cost`, even above its budget. A call of fixed cost is kept at that cost.
+
+        By the time of `on_done`, `limit_headers` count it.
+        """
+        request = self._request
+        if not request.max_cost:
+            self.keep(on_done)
+        elif not self._ended:
+            self._ended = True
+            cost = min(max(cost, 0), MAX_UNITS)
+            line = request.line if label is None else self._key.key_id + line_suffix(label)
+            end = End(
+                Operation.END,
+                cost=cost,
+                calls=1,
+                estimated_units=cost if estimated else 0,
+                earlier_tries=0,
+                budget_id=request.budget_id,
+                hold=request.hold,
+                line=line,
+            )
+            self._open_calls.end(self._key, end, on_done and partial(self._settled, on_done))
+        elif on_done:
+            on_done()
+
+    def _settled(self, on_done: OnDone, reply: Reply | Unavailable) -> None:
+        if isinstance(reply, bytes):
+            counters = COUNTERS.unpack(reply)
+            self.limit_headers = limit_lines(self._plan.in_month(counters.month), counters)
+        on_done()
+
+    def _free_hold(self, on_done: OnDone | None) -> None:
+        end = End(Operation.END, 0, 0, 0, 0, budget_id=b"", hold=self._request.hold, line=b"")
+        self._open_calls.end(self._key, end, self._then(on_done))
+
+    @staticmethod
+    def _then(on_done: OnDone | None) -> OnReply | None:
+        if on_done is None:
+            return None
+        return lambda _: on_done()
+
+    def _receipt(self) -> Refund:
+        request, counters, month = self._request, self._counters, self._plan.allowance("month")
+        credits = self._decision.credits if self._decision else 0
+        overage = self._decision.overage if self._decision else 0
+        return Refund(
+            Operation.REFUND,
+            day=counters.day,
+            cost=request.cost,
+            quota=request.cost - credits - overage if month else 0,
+            credits=credits,
+            overage=overage,
+            overage_price=(month.overage_micros or 0) if month else 0,
+            earlier_credits=counters.credit_units - credits,
+            earlier_overage=counters.overage_units - overage,
+            budget_id=request.budget_id,
+            life=self._key.life,
+            line=request.line,
+        )

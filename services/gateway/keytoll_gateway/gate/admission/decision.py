@@ -1,8 +1,10 @@
-"""From a presented key to a verdict, asking accounts only when Redis cannot say."""
+"""From a presented key to a decision, asking accounts only when Redis cannot say."""
 
 import asyncio
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass
+from hashlib import sha256
+from typing import Literal
 
 from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.sealing import Peppers
@@ -10,118 +12,221 @@ from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate import metrics
 from keytoll_gateway.gate.admission.admitted_call import AdmittedCall
-from keytoll_gateway.gate.admission.refusals import as_problem, refusal
+from keytoll_gateway.gate.admission.refusals import CallRefused, as_problem, refusal
 from keytoll_gateway.gate.admission.routes import Route
-from keytoll_gateway.gate.state.batcher import Callback
-from keytoll_gateway.gate.state.counters import Purpose, UsageCounters
+from keytoll_gateway.gate.state.counters import Reply, UsageCounters, line_suffix
 from keytoll_gateway.gate.state.grant_loader import GrantLoader
-from keytoll_gateway.gate.state.verdicts import Verdict
+from keytoll_gateway.gate.state.key_cache import CachedKey
+from keytoll_gateway.gate.state.layouts import (
+    ADMIT,
+    COUNTERS,
+    DECISION,
+    Admit,
+    Operation,
+    Outcome,
+)
+from keytoll_gateway.gate.state.open_calls import OpenCalls
 
 OnDecision = Callable[[AdmittedCall | Problem], None]
+# A call to the seller's API; one whose end the gate will not see; a read of the caller's own
+# profile, which counts against the day alone; or only to learn whose key it is.
+Purpose = Literal["call", "instant", "profile", "identify"]
+
+_MAX_LOADS = 8  # for one call, while its account's keys or plan keep changing
+_PROFILE_ROUTE = Route(label="GET /auth/me")
+_ADMIT = Operation.ADMIT  # an enum's member is slow to look up
+
+
+@dataclass(frozen=True)
+class Holder:
+    account_id: str
+    live: bool
 
 
 class Admission:
-    def __init__(self, peppers: Peppers, counters: UsageCounters, loader: GrantLoader) -> None:
-        self._peppers = peppers
-        self._counters = counters
-        self._loader = loader
-        self._slow_paths: set[asyncio.Task[None]] = set()
+    def __init__(
+        self, peppers: Peppers, counters: UsageCounters, loader: GrantLoader, open_calls: OpenCalls
+    ) -> None:
+        self.peppers = peppers
+        self.counters = counters
+        self.loader = loader
+        self.open_calls = open_calls
+        self.loads: set[asyncio.Task[None]] = set()
 
     def admit(
-        self, key: bytes | None, route: Route, client: Callable[[], str], on_decision: OnDecision
-    ) -> None:
-        """Counts a call to the seller's API, or refuses it. Never raises.
-
-        `on_decision` is called once, and never before this returns. `client` gives the caller's
-        address, which only a key that Redis lacks needs.
-        """
-        if key is None:
-            problem = Problem(ErrorCode.AUTHENTICATION_REQUIRED)
-            asyncio.get_running_loop().call_soon(on_decision, problem)
-            return
-        self.ask_then(key, route, partial(self._on_verdict, key, route, client, on_decision))
-
-    def _on_verdict(
-        self,
-        key: bytes,
-        route: Route,
-        client: Callable[[], str],
-        on_decision: OnDecision,
-        verdict: Verdict | Unavailable,
-    ) -> None:
-        if isinstance(verdict, Unavailable) or verdict.outcome != b"admitted":
-            task = asyncio.create_task(self._slow_path(key, route, client, on_decision, verdict))
-            self._slow_paths.add(task)
-            task.add_done_callback(self._slow_paths.discard)
-            return
-        if verdict.stale:
-            self.refresh_soon(key)
-        metrics.calls["admitted"] += 1
-        on_decision(AdmittedCall(self._counters, route, verdict))
-
-    async def _slow_path(
-        self,
-        key: bytes,
-        route: Route,
-        client: Callable[[], str],
-        on_decision: OnDecision,
-        first: Verdict | Unavailable,
-    ) -> None:
-        try:
-            verdict = await self.admit_verdict(key, route, client, first)
-        except Exception as error:
-            on_decision(as_problem(error))
-        else:
-            on_decision(AdmittedCall(self._counters, route, verdict))
-
-    def ask_then(self, key: bytes, route: Route, then: Callback[Verdict]) -> None:
-        """What Redis alone says of a call. Unless it is `admitted`, give it to `admit`."""
-        self._counters.decide_then(
-            (self._peppers.digest(key), "call", route.cost, route.scope), then
-        )
-
-    async def decide(
-        self,
-        key: bytes,
-        purpose: Purpose,
-        route: Route,
-        client: Callable[[], str],
-        decision: Verdict | Unavailable | None = None,
-    ) -> Verdict:
-        """`client` gives the caller's address, which only a miss needs."""
-        if isinstance(decision, Unavailable):
-            raise decision
-        asked = (self._peppers.digest(key), purpose, route.cost, route.scope)
-        verdict = decision or await self._counters.decide(asked)
-        if verdict.outcome == b"outdated":
-            await self._loader.refresh_now(self._peppers.digests(key))
-            verdict = await self._counters.decide_even_if_outdated(asked)
-        if verdict.outcome == b"missing":
-            if not await self._loader.fill(self._peppers.digests(key), client(), verdict.now):
-                return Verdict(outcome=b"unknown")
-            verdict = await self._counters.decide_even_if_outdated(asked)
-            if verdict.outcome == b"missing":
-                raise Unavailable("Redis lost a grant as soon as it was written.")
-        if verdict.stale:
-            self.refresh_soon(key)
-        return verdict
-
-    def refresh_soon(self, key: bytes) -> None:
-        if self._loader.can_refresh_more:
-            self._loader.refresh_soon(self._peppers.digests(key))
-
-    async def admit_verdict(
         self,
         key: bytes | None,
         route: Route,
         client: Callable[[], str],
-        decision: Verdict | Unavailable | None = None,
-    ) -> Verdict:
-        """Counts a call to the seller's API, or raises the Problem that refuses it."""
+        on_decision: OnDecision,
+        instant: bool = False,
+    ) -> None:
+        """Counts a call to the seller's API, or refuses it. Never raises.
+
+        `on_decision` is called once, and never before this returns. `client` gives the caller's
+        address, which only a key that Redis lacks needs. An `instant` call is charged the route's
+        `cost`, holds nothing, and takes no place under the tier's `concurrency`.
+        """
         if key is None:
-            raise Problem(ErrorCode.AUTHENTICATION_REQUIRED)
-        verdict = await self.decide(key, "call", route, client, decision)
-        if verdict.outcome != b"admitted":
-            raise refusal(verdict, route.scope)
-        metrics.calls["admitted"] += 1
-        return verdict
+            problem = Problem(ErrorCode.AUTHENTICATION_REQUIRED)
+            asyncio.get_running_loop().call_soon(on_decision, problem)
+        else:
+            _Question(self, key, "instant" if instant else "call", route, client, on_decision)
+
+    async def identify(self, key: bytes, client: Callable[[], str]) -> Holder | None:
+        """Whose key this is or was. Counts nothing. Raises a Problem if that cannot be known."""
+        problem = await self._ask(key, "identify", _PROFILE_ROUTE, client)
+        assert isinstance(problem, Problem)
+        is_live = problem.code != ErrorCode.AUTHENTICATION_REQUIRED
+        if isinstance(problem, CallRefused):
+            return Holder(problem.account_id, is_live)
+        if is_live:
+            raise problem
+        return None
+
+    async def count_profile_call(
+        self, key: bytes, client: Callable[[], str]
+    ) -> AdmittedCall | None:
+        """Counts one call against the day alone, if the account is let in and has such a quota."""
+        decision = await self._ask(key, "profile", _PROFILE_ROUTE, client)
+        if isinstance(decision, AdmittedCall):
+            return decision
+        if decision.code in _BARS:
+            return None
+        raise decision
+
+    def _ask(
+        self, key: bytes, purpose: Purpose, route: Route, client: Callable[[], str]
+    ) -> asyncio.Future[AdmittedCall | Problem]:
+        answer: asyncio.Future[AdmittedCall | Problem] = asyncio.Future()
+
+        def resolve(decision: AdmittedCall | Problem) -> None:
+            if not answer.cancelled():
+                answer.set_result(decision)
+
+        _Question(self, key, purpose, route, client, resolve)
+        return answer
+
+
+_BARS = (ErrorCode.AUTHENTICATION_REQUIRED, ErrorCode.FORBIDDEN, ErrorCode.SUBSCRIPTION_INACTIVE)
+
+
+class _Question:
+    """One call, on its way to Redis and back. Only a key that the worker lacks needs a task."""
+
+    __slots__ = (
+        "_admission",
+        "_client",
+        "_key",
+        "_loads",
+        "_on_decision",
+        "_plan",
+        "_purpose",
+        "_request",
+        "_route",
+        "_sha256",
+    )
+
+    def __init__(
+        self,
+        admission: Admission,
+        key: bytes,
+        purpose: Purpose,
+        route: Route,
+        client: Callable[[], str],
+        on_decision: OnDecision,
+    ) -> None:
+        self._admission = admission
+        self._purpose = purpose
+        self._route = route
+        self._client = client
+        self._on_decision = on_decision
+        self._loads = 0
+        self._sha256 = sha256(key).digest()
+        cached = admission.loader.keys.get(self._sha256)
+        if cached is None:
+            self._start_loading()
+        else:
+            self._send(cached)
+
+    def _send(self, key: CachedKey) -> None:
+        route, plan, valid_until, budget_id = self._route, key.plan, key.valid_until, key.budget_id
+        max_cost, hold = 0, b""
+        if self._purpose == "call":
+            max_cost = route.max_cost or 0
+            if max_cost or plan.limits_concurrency:
+                hold = self._admission.open_calls.new_hold_id()
+        elif self._purpose == "instant":
+            plan = plan.without_concurrency
+        else:
+            plan, budget_id = plan.daily_only, b""
+            if self._purpose == "identify" or not plan.allowances:
+                valid_until = 0
+        # Redis still hears of a call that must be refused, as the copy may be out of date.
+        if route.scope and not key.has_scope(route.scope):
+            valid_until = 0
+        line = key.key_id + line_suffix(route.label)
+        self._key, self._plan = key, plan
+        self._request = request = Admit(
+            _ADMIT,
+            key.generation,
+            valid_until,
+            plan.number,
+            route.cost,
+            max_cost,
+            key.budget,
+            budget_id,
+            hold,
+            line,
+        )
+        self._admission.counters.send(key, plan, ADMIT.pack(request), self._on_reply)
+
+    def _on_reply(self, reply: Reply | Unavailable) -> None:
+        admission, key, decision = self._admission, self._key, None
+        if isinstance(reply, bytes):
+            counters = COUNTERS.unpack(reply)
+        elif isinstance(reply, Unavailable):
+            self._on_decision(as_problem(reply))
+            return
+        else:
+            decision = DECISION.unpack(reply[0])
+            if decision.outcome in (Outcome.CHANGED, Outcome.MISSING):
+                admission.loader.keys.forget(self._sha256)
+                self._start_loading()
+                return
+            counters = COUNTERS.unpack(reply[1])
+        if counters.called_at > key.refresh_at:
+            admission.loader.refresh_soon(key, counters.called_at)
+
+        if decision is None or decision.outcome == Outcome.ADMITTED:
+            if self._purpose != "profile":
+                metrics.calls["admitted"] += 1
+            call = AdmittedCall(
+                admission.open_calls, key, self._plan, self._request, counters, decision
+            )
+            self._on_decision(call)
+            return
+        if key.ends_at <= counters.called_at:
+            admission.loader.keys.forget(self._sha256)  # an import may give its digest a new owner
+        self._on_decision(refusal(key, self._plan, self._route.scope, counters, decision))
+
+    def _start_loading(self) -> None:
+        task = asyncio.create_task(self._load())
+        self._admission.loads.add(task)
+        task.add_done_callback(self._admission.loads.discard)
+
+    async def _load(self) -> None:
+        admission = self._admission
+        self._loads += 1
+        try:
+            if self._loads > _MAX_LOADS:
+                raise Unavailable("The account's grants keep changing.")
+            digests = admission.peppers.digests_of_hash(self._sha256)
+            key = await admission.loader.load(digests, self._client)
+            if key is None:
+                raise Problem(ErrorCode.AUTHENTICATION_REQUIRED)
+        except Exception as error:
+            self._on_decision(as_problem(error))
+        else:
+            admission.loader.keys.keep(self._sha256, key)
+            self._send(key)

@@ -63,7 +63,7 @@ class Call(Handler):
         self.problem: Problem | None = None
         context.open_calls.add(self)
 
-    def admit(self) -> None:
+    def admit(self, instant: bool = False) -> None:
         """Leads to `proceed` or to `fail`."""
         request = self.request
         method = self.method
@@ -75,7 +75,9 @@ class Call(Handler):
             return
         context = self.context
         self.key = context.clients.presented_key(request.headers, self.query)
-        context.admission.admit(self.key, self.route, self.client_address, self._on_decision)
+        context.admission.admit(
+            self.key, self.route, self.client_address, self._on_decision, instant
+        )
 
     def proceed(self) -> None:
         raise NotImplementedError

@@ -36,13 +36,11 @@ class Check(Call):
             else:
                 # Envoy sends no X-Forwarded-Uri: it appends the path, and keeps the method.
                 self.path = self.path[len(PATH) :] or b"/"
-            route = self.context.routes.find(self.method, self.path)
+            self.route = self.context.routes.find(self.method, self.path)
         except Problem as problem:
             self.fail(problem)
             return
-        # A check never sees the answer that would decide a cost.
-        self.route = route if route.max_cost is None else route._replace(max_cost=None)
-        self.admit()
+        self.admit(instant=True)  # a check sees neither the answer nor its end
 
     def proceed(self) -> None:
         admitted = self.admitted

@@ -17,19 +17,19 @@ R = TypeVar("R")
 Callback = Callable[[R | Unavailable], None]
 
 # Behind a long queue a batch grows, so that a distant server's round trip does not set the pace.
-_MOST_GROWN = 128
+_MAX_GROWN = 128
 
 
 class Batcher(Generic[T, R]):
-    """At most `lanes` batches are under way. `work` gives one result for each item."""
+    """At most `concurrency` batches are under way. `work` gives one result for each item."""
 
     def __init__(
         self, work: Callable[[list[T]], Awaitable[Sequence[R]]], size: int, concurrency: int
     ) -> None:
         self._work = work
         self._size = size
-        self._most = concurrency
-        self._concurrency: set[asyncio.Task[None]] = set()
+        self._concurrency = concurrency
+        self._tasks: set[asyncio.Task[None]] = set()
         self._items: list[T] = []
         self._waiters: list[Callback[R]] = []
 
@@ -42,17 +42,22 @@ class Batcher(Generic[T, R]):
         """Cheaper than a future, for a caller that has no task."""
         self._items.append(item)
         self._waiters.append(then)
-        # A lane starts when the ready tasks have run. Only a full batch is worth a further one.
-        if not self._concurrency or (
-            len(self._items) == self._size and len(self._concurrency) < self._most
+        # A batch starts when the ready tasks have run. Only a full batch is worth a further one.
+        if not self._tasks or (
+            len(self._items) == self._size and len(self._tasks) < self._concurrency
         ):
-            self._concurrency.add(asyncio.create_task(self._drain(), context=contextvars.Context()))
+            self._tasks.add(asyncio.create_task(self._drain(), context=contextvars.Context()))
+
+    async def idle(self) -> None:
+        """Returns once all that was submitted is answered."""
+        while self._tasks:
+            await asyncio.wait(self._tasks)
 
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
         try:
-            while len(self._items) >= (1 if len(self._concurrency) == 1 else self._size):
-                size = max(self._size, min(len(self._items) // 4, _MOST_GROWN))
+            while len(self._items) >= (1 if len(self._tasks) == 1 else self._size):
+                size = max(self._size, min(len(self._items) // 4, _MAX_GROWN))
                 items, waiters = self._items[:size], self._waiters[:size]
                 del self._items[:size], self._waiters[:size]
                 results: Sequence[R | Unavailable]
@@ -67,7 +72,7 @@ class Batcher(Generic[T, R]):
                 # Not yet, so that the next batch is under way while these are answered.
                 loop.call_soon(_tell, waiters, results)
         finally:
-            self._concurrency.discard(asyncio.current_task())
+            self._tasks.discard(asyncio.current_task())
 
 
 def _tell(waiters: list[Callback[R]], results: Sequence[R | Unavailable]) -> None:

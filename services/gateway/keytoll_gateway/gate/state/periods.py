@@ -1,12 +1,16 @@
 """UTC days and months, as the numbers that the gate's scripts use."""
 
 import time
-from datetime import date, datetime, timedelta
+from collections.abc import Callable
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 
 DAY_SECONDS = 86_400
 DAY_MS = DAY_SECONDS * 1000
 _EPOCH = date(1970, 1, 1)
+
+# The scripts take the time from Redis, unless a test has put a clock here. No setting can.
+fake_clock: Callable[[], int] | None = None
 
 
 def now_ms() -> int:
@@ -15,6 +19,10 @@ def now_ms() -> int:
 
 def to_ms(moment: datetime) -> int:
     return round(moment.timestamp() * 1000)
+
+
+def to_time(ms: int) -> datetime:
+    return datetime.fromtimestamp(ms / 1000, UTC)
 
 
 def to_day(day: date) -> int:

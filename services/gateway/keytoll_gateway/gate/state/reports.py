@@ -1,121 +1,81 @@
-"""Publishing the counters. A sweep takes every account that changed since the last one began."""
+"""Publishing the counters. An account stays listed until the broker has confirmed its report."""
 
 import asyncio
-import secrets
-from typing import Any
 
+from pydantic_core import to_json
+
+from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.messaging.bus import Bus
-from keytoll_contracts.gateway import UsageCounted
+from keytoll_contracts.gateway import UsageCounted, UsageItemized
 from keytoll_gateway.gate import metrics
-from keytoll_gateway.gate.state import periods
-from keytoll_gateway.gate.state.cached_plan import CachedPlan, read_plan
-from keytoll_gateway.gate.state.scripts import Scripts
-
-Row = tuple[bytes, list[bytes], list[int]]  # an account, its hash, and its day's counters
-Old = tuple[str, list[bytes], list[int]]  # an account, and fields to drop if they hold these values
+from keytoll_gateway.gate.state.account_report import AccountReport
+from keytoll_gateway.gate.state.keyspace import Shard
+from keytoll_gateway.gate.state.scripts import Scripts, Step, in_every_shard
 
 _PER_MESSAGE = 100
-# A call that began before midnight can be given back for this long after it.
-_KEEP_TALLY_MS = 3_600_000
-_KEEP_KEY_USE_MS = 300_000
-_NO_CAP = -1  # as in admit.lua
 
 
 class Reports:
     def __init__(self, scripts: Scripts, bus: Bus, accounts_per_second: int) -> None:
         self._scripts = scripts
         self._bus = bus
-        self._pause = _PER_MESSAGE / accounts_per_second
+        self._accounts_per_second = accounts_per_second
 
     async def routine(self) -> None:
         """Paced, so that very many active accounts slow the reports and not the calls."""
-        if self._bus.connected:
-            await self._sweep(self._pause)
+        if not self._bus.connected:
+            return
+        failure = None
+        began_at: dict[Shard, int | str] = dict.fromkeys(self._scripts.keyspace.shards, "")
+        while began_at:
+            for shard in list(began_at):
+                try:
+                    step = Step(
+                        "claim_reports", [shard.unreported], [began_at[shard], _PER_MESSAGE]
+                    )
+                    began_at[shard], account_ids = await self._scripts.run(step)
+                    await self._publish(shard, account_ids)
+                except Unavailable as error:  # the other shards may be well
+                    failure, account_ids = error, []
+                if len(account_ids) < _PER_MESSAGE:
+                    del began_at[shard]
+                if began_at:
+                    await asyncio.sleep(len(account_ids) / self._accounts_per_second)
+        if failure:
+            raise failure
 
     async def everything(self) -> None:
-        # The first may only finish a sweep that began before the latest calls.
-        await self._sweep(0)
-        await self._sweep(0)
+        """Also the accounts that another worker has in hand, since that one may die."""
+        await in_every_shard([(shard, None) for shard in self._scripts.keyspace.shards], self._all)
 
-    async def _sweep(self, pause: float) -> None:
-        sweep, begin = secrets.token_hex(8).encode(), True
+    async def _all(self, shard: Shard, _: None) -> None:
+        cursor = 0
         while True:
-            wanted = {"sweep": sweep, "begin": begin, "size": _PER_MESSAGE}
-            sweep, rows = await self._scripts.run("take_report", wanted)
-            if rows:
-                await self._publish(sweep, rows)
-            if len(rows) < _PER_MESSAGE:
+            scan = self._scripts.redis.zscan(shard.unreported, cursor, count=_PER_MESSAGE)
+            cursor, listed = await self._scripts.in_time("ZSCAN", scan)
+            account_ids = [account_id for account_id, _ in listed if isinstance(account_id, bytes)]
+            for start in range(0, len(account_ids), _PER_MESSAGE):
+                await self._publish(shard, account_ids[start : start + _PER_MESSAGE])
+            if not cursor:
                 return
-            begin = False
-            await asyncio.sleep(pause)
 
-    async def _publish(self, sweep: bytes, rows: list[Row]) -> None:
-        now = self._scripts.now_ms()
-        old: list[Old] = []
-        accounts = [_account(row, now, old) for row in rows if row[1]]
-        if accounts:
-            await self._bus.send(UsageCounted.model_validate({"accounts": accounts}))
-        done = {"sweep": sweep, "accounts": [row[0] for row in rows], "old": old}
-        await self._scripts.run("confirm_report", done)
-        metrics.REPORTED.inc(len(accounts))
-
-
-def _account(row: Row, now: int, old: list[Old]) -> dict[str, Any]:
-    """An AccountTallies. Fields that need not be reported again are added to `old`."""
-    raw_id, flat, counters = row
-    account_id, fields = raw_id.decode(), dict(zip(flat[::2], flat[1::2], strict=True))
-    # Never the account's own day: a tally that began again from zero would hide calls.
-    closed_before = min(counters[0], (now - _KEEP_TALLY_MS) // periods.DAY_MS)
-    tallies, keys_used, spend_caps = [], {}, []
-    for name, value in fields.items():
-        if name.startswith(b"counted:"):
-            _, day, kind, price = name.decode().split(":")
-            returns = name.replace(b"counted", b"returned")
-            counted, returned = int(value), int(fields.get(returns, 0))
-            tallies.append(
-                {
-                    "life": fields[b"life"],
-                    "day": periods.to_date(int(day)),
-                    "kind": kind,
-                    "price_micros": price,
-                    "counted": counted,
-                    "returned": returned,
-                }
-            )
-            if int(day) < closed_before:
-                old.append((account_id, [name, returns], [counted, returned]))
-        elif name.startswith(b"used:"):
-            keys_used[name.removeprefix(b"used:")] = int(value) / 1000
-            if int(value) < now - _KEEP_KEY_USE_MS:
-                old.append((account_id, [name], [int(value)]))
-        elif name.startswith(b"cap:"):
-            month, cap = int(name.removeprefix(b"cap:")), int(value)
-            at_name = b"cap_at:%d" % month
-            at = int(fields[at_name])
-            spend_caps.append(
-                {
-                    "month": periods.to_date(month),
-                    "micros": None if cap == _NO_CAP else cap,
-                    "at": at / 1000,
-                }
-            )
-            if periods.month_after(month) <= closed_before:  # with the month's last tallies
-                old.append((account_id, [name, at_name], [cap, at]))
-    return {
-        "account_id": account_id,
-        "tallies": tallies,
-        "levels": _levels(read_plan(fields[b"terms"], counters[0]), *counters),
-        "keys_used": keys_used,
-        "spend_caps": spend_caps,
-    }
-
-
-def _levels(terms: CachedPlan, day: int, day_calls: int, quota_used: int) -> list[dict[str, Any]]:
-    return [
-        {"quota": quota, "period": periods.to_date(period), "used": used, "limit": limit}
-        for quota, period, used, limit in (
-            ("day", day, day_calls, terms.daily),
-            ("month", periods.month_of(day), quota_used, terms.monthly),
-        )
-        if limit and used * 5 >= limit * 4
-    ]
+    async def _publish(self, shard: Shard, account_ids: list[bytes]) -> None:
+        if not account_ids:
+            return
+        keys = shard.accounts(account_ids)
+        now, rows = await self._scripts.run(Step("read_accounts", keys))
+        messages, read = [], []
+        for account_id, row in zip(account_ids, rows, strict=True):
+            report = AccountReport(account_id, row, now) if row else None
+            if report and report.is_whole:
+                messages.append(report.messages())
+                read.append({"id": account_id, "sha1": report.sha1, "old": report.old_fields()})
+            else:
+                read.append({"id": account_id, "sha1": report.sha1 if report else "", "old": []})
+        if messages:
+            counted, itemized = zip(*messages, strict=True)
+            await self._bus.send(UsageCounted.model_validate({"accounts": counted}))
+            await self._bus.send(UsageItemized.model_validate({"accounts": itemized}))
+        confirmed = to_json({"read_at": now, "accounts": read})
+        await self._scripts.run(Step("confirm_report", keys, [confirmed]))
+        metrics.REPORTED.inc(len(messages))

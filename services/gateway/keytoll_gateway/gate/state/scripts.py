@@ -1,63 +1,135 @@
-"""The gate's Lua scripts. Each is one atomic step in Redis."""
+"""The gate's Lua scripts. Each is one atomic step in Redis, on the keys that it declares."""
 
 import asyncio
-from collections.abc import Callable
+import hashlib
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from functools import cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import structlog
-from pydantic_core import to_json
 from redis.asyncio import Redis
-from redis.commands.core import AsyncScript
-from redis.exceptions import NoScriptError, RedisError
+from redis.exceptions import NoScriptError
 
 from keytoll_chassis.errors import Unavailable
+from keytoll_chassis.storage.redis import FAILURES, Client, is_cluster
 from keytoll_gateway.gate.state import periods
+from keytoll_gateway.gate.state.keyspace import Keyspace, Shard
+from keytoll_gateway.gate.state.layouts import lua_definitions
 
 log = structlog.get_logger()
 
+T = TypeVar("T")
 TIMEOUT_SECONDS = 0.9
+
+Name = Literal[
+    "calls",
+    "charge_usage",
+    "claim_refresh",
+    "claim_reports",
+    "confirm_report",
+    "count_unknown",
+    "read_accounts",
+    "read_digests",
+    "read_keys",
+    "write_digests",
+    "write_grants",
+    "format_1/confirm_report",
+    "format_1/delete_accounts",
+    "format_1/exchange",
+    "format_1/watch",
+    "format_1/write_grants",
+]
+# The files of lua/shared that a script needs before its own, after clock.lua.
+_CHARGING = ("account", "credits", "holds", "charging")
+_SHARED: dict[Name, tuple[str, ...]] = {
+    "calls": (*_CHARGING, "refunds"),
+    "charge_usage": _CHARGING,
+    "claim_reports": ("account",),
+    "confirm_report": ("account",),
+    "read_accounts": _CHARGING,
+    "write_grants": _CHARGING,
+    "format_1/exchange": _CHARGING,
+}
+
+
+class Step(NamedTuple):
+    script: Name
+    keys: Sequence[bytes]
+    arguments: Sequence[bytes | str | int] = ()
 
 
 class Scripts:
-    def __init__(self, redis: Redis, now_ms: Callable[[], int] = periods.now_ms) -> None:
-        self.now_ms = now_ms
-        self._pool: Any = redis.connection_pool
-        self._failing = False
-        sources = {
-            file.name.removesuffix(".lua"): file.read_text()
-            for file in (files("keytoll_gateway.gate.state") / "lua").iterdir()
-        }
-        shared = sources.pop("account")
-        self._scripts = {
-            name: redis.register_script(shared + source) for name, source in sources.items()
-        }
+    """Every method raises Unavailable. The script may have run all the same."""
 
-    async def run(self, name: str, argument: object) -> Any:
-        """Raises Unavailable. The script may have run all the same."""
-        now = self.now_ms()
-        today = now // periods.DAY_MS
-        arguments = (now, today, periods.month_of(today), to_json(argument))
+    def __init__(self, redis: Client) -> None:
+        self.redis = redis
+        self.keyspace = Keyspace(is_cluster(redis))
+        self.has_format_1 = False  # see format_1.py
+        self._failing = False
+
+    async def run(self, step: Step) -> Any:
+        return await self.in_time(step.script, self._evaluate(step))
+
+    async def run_in_transaction(self, steps: Sequence[Step]) -> list[Any]:
+        """On one server only."""
+        return await self.in_time("a transaction", self._evaluate_together(steps))
+
+    async def in_time(self, what: str, command: Awaitable[T]) -> T:
         try:
             async with asyncio.timeout(TIMEOUT_SECONDS):
-                reply = await self._evaluate(self._scripts[name], arguments)
-        except (RedisError, OSError) as error:
+                reply = await command
+        except FAILURES as error:
             if not self._failing:
-                log.warning("Redis is failing", script=name, error=repr(error))
+                log.warning("Redis is failing", script=what, error=repr(error))
             self._failing = True
-            raise Unavailable(f"Redis did not run {name}: {error!r}") from None
+            raise Unavailable(f"Redis did not run {what}: {error!r}") from None
         self._failing = False
         return reply
 
-    async def _evaluate(self, script: AsyncScript, arguments: tuple[int, int, int, bytes]) -> Any:
-        """On a bare connection: the client's retries, timers and tasks cost more than the call."""
-        connection = await self._pool.get_connection()
-        patience, connection.socket_timeout = connection.socket_timeout, None
+    def _arguments(self, step: Step) -> tuple[bytes | str | int, ...]:
+        now = periods.fake_clock() if periods.fake_clock else b""
+        return (len(step.keys), *step.keys, now, *step.arguments)
+
+    async def _evaluate(self, step: Step) -> Any:
+        source, sha1 = _load(step.script)
+        execute: Callable[..., Awaitable[Any]] = self.redis.execute_command
         try:
-            await connection.send_command("EVALSHA", script.sha, 0, *arguments)
-            return await connection.read_response()
+            return await execute("EVALSHA", sha1, *self._arguments(step))
         except NoScriptError:
-            return await script(args=arguments)  # which loads it
-        finally:
-            connection.socket_timeout = patience
-            await self._pool.release(connection)
+            # Not SCRIPT LOAD, which in a Cluster fails while any primary is down.
+            return await execute("EVAL", source, *self._arguments(step))
+
+    async def _evaluate_together(self, steps: Sequence[Step]) -> list[Any]:
+        assert isinstance(self.redis, Redis)
+        # Whole, since the other steps would still run after one that Redis had forgotten.
+        transaction = self.redis.pipeline(transaction=True)
+        for step in steps:
+            transaction.execute_command("EVAL", _load(step.script)[0], *self._arguments(step))
+        return await transaction.execute()
+
+
+async def in_every_shard(
+    parts: Iterable[tuple[Shard, T]], work: Callable[[Shard, T], Awaitable[object]]
+) -> None:
+    """Does the parts of Keyspace.split. One shard's failure is raised once the others are done."""
+    by_shard: dict[Shard, list[T]] = {}
+    for shard, part in parts:
+        by_shard.setdefault(shard, []).append(part)
+
+    async def in_order(shard: Shard) -> None:
+        for part in by_shard[shard]:
+            await work(shard, part)
+
+    for result in await asyncio.gather(*map(in_order, by_shard), return_exceptions=True):
+        if result is not None:
+            raise result
+
+
+@cache
+def _load(name: Name) -> tuple[bytes, str]:
+    folder = files("keytoll_gateway.gate.state") / "lua"
+    paths = ["shared/clock", *(f"shared/{part}" for part in _SHARED.get(name, ())), name]
+    text = "".join(folder.joinpath(f"{path}.lua").read_text() for path in paths)
+    source = (lua_definitions(text) + text).encode()
+    return source, hashlib.sha1(source, usedforsecurity=False).hexdigest()

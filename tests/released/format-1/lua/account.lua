@@ -2,8 +2,7 @@
 --
 -- gate:key:DIGEST   MessagePack: version, read_at, ends_at, account, key_id, scopes.
 --                   Empty for a key that accounts does not know.
--- gate:account:ID   version, terms, written_at, life, counters, counted:TALLY, returned:TALLY,
---                   used:KEY_ID, cap:MONTH (-1 for none) and cap_at:MONTH, of its latest overage
+-- gate:account:ID   version, terms, life, counters, counted:TALLY, returned:TALLY, used:KEY_ID
 --
 -- A key is a string, so that one command reads a whole batch of them.
 -- An account is one hash, so that Redis can lose its counters and tallies only together.
@@ -40,18 +39,6 @@ local function rolled_over(c)
     c.month, c.month_calls, c.quota_calls, c.overage_calls, c.spent = this_month, 0, 0, 0, 0
   end
   return c
-end
-
--- quota_calls includes overage, and a call that is paid as overage uses no quota.
-local function quota_used(c)
-  return c.quota_calls - c.overage_calls
-end
-
-local function quota_of(terms, c)
-  if terms.prorated_month == c.month then
-    return terms.prorated
-  end
-  return terms.monthly
 end
 
 local function tally(day, kind, price)

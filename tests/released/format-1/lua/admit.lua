@@ -21,13 +21,6 @@ local function barred(terms, scopes, scope)
   end
 end
 
--- For terms that were made from other plans than this gateway's. If they were written after it
--- started, accounts is still on those plans, and asking again at once would not help.
-local function is_outdated(account)
-  local written_at = tonumber(call('HGET', account, 'written_at') or 0)
-  return written_at < max(input.started_at, stale_before)
-end
-
 local function refill(c, terms)
   local drawn = min(c.drawn, terms.burst * TOKEN)
   c.drawn = max(0, drawn - max(0, now - c.drawn_at) * terms.rpm)
@@ -63,17 +56,15 @@ local function count(account, c, terms, cost, over)
   if over > 0 then
     c.overage_calls, c.spent = c.overage_calls + over, c.spent + over * terms.price
     call('HINCRBY', account, 'counted:' .. tally(c.day, 'overage', terms.price), over)
-    -- Billing bounds the month by this, in case Redis loses `spent` and lets more through.
-    call('HSET', account, 'cap:' .. c.month, terms.cap or -1, 'cap_at:' .. c.month, ARGV[1])
   end
 end
 
 -- The fields of Verdict, in verdicts.py. One string costs Redis far less than a list does.
-local VERDICT = '<i8i8i8i8i8i8i8i8i8i8sssssc0'
+local VERDICT = '<i8i8i8i8i8i8i8i8i8sssssc0'
 
 local function uncounted(outcome, stale, account_id)
   return struct.pack(
-    VERDICT, stale or 0, 0, now, 0, 0, 0, 0, 0, 0, 0, outcome, account_id or '', '', '', '', '')
+    VERDICT, stale or 0, 0, now, 0, 0, 0, 0, 0, 0, outcome, account_id or '', '', '', '', '')
 end
 
 local function decide(key, grant, purpose, cost, scope)
@@ -99,9 +90,6 @@ local function decide(key, grant, purpose, cost, scope)
   end
   local terms = known_terms[text] or cjson.decode(text)
   known_terms[text] = terms
-  if input.plans and terms.plans ~= input.plans and is_outdated(account) then
-    return uncounted('outdated', stale, account_id)
-  end
   local c, over = rolled_over(unpacked(counters)), 0
 
   local refusal = barred(terms, scopes, scope)
@@ -116,7 +104,7 @@ local function decide(key, grant, purpose, cost, scope)
       refill(c, terms)
     end
     if terms.monthly then
-      over = min(cost, max(0, quota_used(c) + cost - quota_of(terms, c)))
+      over = min(cost, max(0, c.quota_calls + cost - terms.monthly))
     end
     refusal = exhausted(c, terms, cost, over)
   end
@@ -126,8 +114,8 @@ local function decide(key, grant, purpose, cost, scope)
     changed[#changed + 1] = account_id
   end
   return struct.pack(
-    VERDICT, stale, ends_at, now, c.day, c.day_calls, quota_used(c), c.overage_calls, c.spent,
-    c.drawn, over, refusal or 'admitted', account_id, key_id, scopes, life, text)
+    VERDICT, stale, ends_at, now, c.day, c.day_calls, c.quota_calls, c.spent, c.drawn, over,
+    refusal or 'admitted', account_id, key_id, scopes, life, text)
 end
 
 local keys, verdicts = {}, {}

@@ -1,0 +1,234 @@
+"""The binary records that Python and the Lua scripts exchange, each defined once.
+
+The scripts get `pack_NAME`, `unpack_NAME` and `new_NAME` for each layout, and each member of an
+enum as a constant. `Counters`, `Line`, `Hold`, `KeyBudget` and `StoredKey` are stored in Redis, so
+a change to one of those is a change of format.
+"""
+
+import struct
+from enum import IntEnum, auto
+from typing import Any, Generic, NamedTuple, TypeVar
+
+TOKEN = 60_000  # in these parts of a call, a bucket refills by exactly `rpm` a millisecond
+NEVER = 2**52  # as a time in milliseconds
+NO_CAP = -1
+KEEP_SECONDS = 45 * 86_400
+
+
+class Operation(IntEnum):
+    ADMIT = auto()
+    END = auto()
+    RENEW = auto()
+    REFUND = auto()
+
+
+class Outcome(IntEnum):
+    ADMITTED = auto()
+    DONE = auto()  # for any operation but ADMIT
+    CHANGED = auto()  # the worker's copy of the key or the plan is out of date
+    MISSING = auto()  # Redis has no counters for the account
+    BARRED = auto()  # by the key's end, its scopes or the account's status
+    RATE_LIMITED = auto()
+    TOO_MANY_UNDER_WAY = auto()
+    HELD_BY_OTHER_CALLS = auto()
+    DAILY_QUOTA_SPENT = auto()
+    MONTHLY_QUOTA_SPENT = auto()
+    CREDITS_SPENT = auto()
+    SPEND_CAP_REACHED = auto()
+    KEY_BUDGET_SPENT = auto()
+
+
+class Counters(NamedTuple):
+    """All that an ordinary call reads and writes. Times are in milliseconds, and days from 1970."""
+
+    generation: int  # a new random number whenever the plan or a key changes
+    changes: int  # since the last report that the broker confirmed
+    due_at: int  # the next midnight, expiry of credits or lapse of a hold
+    day: int
+    month: int  # its first day
+    day_units: int
+    month_units: int
+    quota_used: int
+    credit_units: int
+    overage_units: int
+    overage_micros: int
+    balance: int
+    held: int
+    under_way: int  # the calls that have a hold, even one of no units
+    bucket_used: int
+    bucket_at: int
+    called_at: int
+    line_units: int
+    line_calls: int
+    line: bytes  # the key and label of the latest calls, which their Line does not have yet
+
+
+class Line(NamedTuple):
+    """One key's use of one label on one day."""
+
+    units: int
+    units_returned: int
+    calls: int
+    calls_returned: int
+    estimated_units: int
+    called_at: int
+    changed_at: int
+
+
+class Hold(NamedTuple):
+    units: int
+    lapses_at: int
+    lapsed_at: int
+    budget_id: bytes
+
+
+class KeyBudget(NamedTuple):
+    month: int
+    used: int
+    held: int
+
+
+class StoredKey(NamedTuple):
+    version: int
+    read_at: int
+    ends_at: int
+    budget: int
+    restricted: int
+    budget_id: bytes  # empty if it has no budget
+    scopes: bytes
+
+
+class AccountState(NamedTuple):
+    generation: int
+    plan_age: int  # since accounts last gave it
+    life: bytes
+    plan: bytes
+
+
+class CreditState(NamedTuple):
+    counted: int
+    returned: int
+    remaining: int
+    expires_at: int
+    id: bytes  # empty for the debt
+
+
+class Admit(NamedTuple):
+    operation: int
+    generation: int
+    valid_until: int
+    plan: int
+    cost: int
+    max_cost: int  # 0 for a fixed cost, which is charged at once
+    budget: int
+    budget_id: bytes
+    hold: bytes  # empty if it needs none
+    line: bytes
+
+
+class End(NamedTuple):
+    """Frees a hold and charges a cost, or with RENEW keeps the hold."""
+
+    operation: int
+    cost: int
+    calls: int
+    estimated_units: int
+    earlier_tries: int  # that may have reached Redis
+    budget_id: bytes
+    hold: bytes
+    line: bytes
+
+
+class Refund(NamedTuple):
+    operation: int
+    day: int
+    cost: int
+    quota: int
+    credits: int
+    overage: int
+    overage_price: int
+    earlier_credits: int
+    earlier_overage: int
+    budget_id: bytes
+    life: bytes
+    line: bytes
+
+
+class Decision(NamedTuple):
+    outcome: int
+    budget: int  # what an admitted call may cost
+    credits: int  # the part of a fixed cost that credits paid
+    overage: int
+    key_budget_used: int
+
+
+R = TypeVar("R", bound=tuple[Any, ...])
+
+
+class Layout(Generic[R]):
+    """A record's whole numbers, and then its strings, each ended by a zero byte."""
+
+    def __init__(self, name: str, record: type[R]) -> None:
+        self._name = name
+        self._record = record
+        kinds = list(record.__annotations__.values())
+        self._count = kinds.count(int)
+        assert kinds[self._count :] == [bytes] * kinds.count(bytes)
+        self._numbers = struct.Struct(f"<{self._count}q")
+
+    def pack(self, record: R) -> bytes:
+        count = self._count
+        return self._numbers.pack(*record[:count]) + b"\0".join((*record[count:], b""))
+
+    def unpack(self, packed: bytes) -> R:
+        numbers = self._numbers
+        strings = packed[numbers.size :].split(b"\0")
+        del strings[-1]
+        return tuple.__new__(self._record, (*numbers.unpack_from(packed), *strings))
+
+    def is_used_in(self, script: str) -> bool:
+        return f"pack_{self._name}(" in script
+
+    def lua(self) -> str:
+        names = list(self._record.__annotations__)
+        layout = "<" + "i8" * self._count + "s" * (len(names) - self._count)
+        fields = ", ".join(f"t.{name}" for name in names)
+        zeros = [f"{name} = 0" for name in names[: self._count]]
+        empty = [f"{name} = ''" for name in names[self._count :]]
+        return (
+            f"local function new_{self._name}() return {{{', '.join(zeros + empty)}}} end\n"
+            f"local function pack_{self._name}(t) return struct_pack('{layout}', {fields}) end\n"
+            f"local function unpack_{self._name}(packed, t, at)\n"
+            f"  t = t or new_{self._name}()\n"
+            f"  {fields}, at = struct_unpack('{layout}', packed, at)\n"
+            f"  return t, at\n"
+            f"end\n"
+        )
+
+
+COUNTERS = Layout("counters", Counters)
+LINE = Layout("line", Line)
+HOLD = Layout("hold", Hold)
+KEY_BUDGET = Layout("key_budget", KeyBudget)
+STORED_KEY = Layout("stored_key", StoredKey)
+ACCOUNT_STATE = Layout("account_state", AccountState)
+CREDIT_STATE = Layout("credit_state", CreditState)
+ADMIT = Layout("admit", Admit)
+END = Layout("end", End)
+REFUND = Layout("refund", Refund)
+DECISION = Layout("decision", Decision)
+
+
+def lua_definitions(script: str) -> str:
+    """Those that the script names. Redis makes each anew whenever the script runs."""
+    constants = {"TOKEN": TOKEN, "NEVER": NEVER, "NO_CAP": NO_CAP, "KEEP_SECONDS": KEEP_SECONDS}
+    constants |= {member.name: member.value for member in (*Operation, *Outcome)}
+    lines = ["local struct_pack, struct_unpack = struct.pack, struct.unpack\n"]
+    lines += [f"local {name} = {value}\n" for name, value in constants.items() if name in script]
+    lines += [layout.lua() for layout in _LAYOUTS if layout.is_used_in(script)]
+    return "".join(lines)
+
+
+_LAYOUTS: list[Layout[Any]] = [
+    each for each in list(globals().values()) if isinstance(each, Layout)
+]
