@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 
 from pymongo.errors import DuplicateKeyError, PyMongoError
 
@@ -16,6 +17,9 @@ from keytoll_chassis.ids import new_id
 from keytoll_chassis.storage.mongo import Collection, Database, Record, expiring
 
 _TERM = timedelta(seconds=4)
+# A write to a lease waits for any transaction that has confirmed it, in one of Motor's threads.
+# If such writes took every thread (5 for each core), those transactions could never end.
+_MAX_WRITES_AT_ONCE = 4
 
 
 class LeaseRecord(Record):
@@ -42,6 +46,7 @@ class Lease:
 class Leases:
     def __init__(self, database: Database) -> None:
         self._records = database.collection(LeaseRecord)
+        self._writes = asyncio.Semaphore(_MAX_WRITES_AT_ONCE)
 
     @asynccontextmanager
     async def hold(self, name: str, wait_seconds: float = 30) -> AsyncIterator[Lease]:
@@ -55,21 +60,28 @@ class Leases:
                 raise Unavailable(f"Someone else holds the lease on {name}.")
             pause = min(pause * 2, 0.2)
             await asyncio.sleep(random.uniform(0, pause))
+        extend = partial(self._extend, lease)
         try:
-            async with jobs.running(jobs.every(_TERM.seconds / 4, lease.confirm, "keep a lease")):
+            async with jobs.running(jobs.every(_TERM.seconds / 4, extend, "keep a lease")):
                 yield lease
         finally:
             with suppress(PyMongoError):  # it lapses anyway
-                await self._records.delete({"_id": name, "holder": lease.holder})
+                async with self._writes:
+                    await self._records.delete({"_id": name, "holder": lease.holder})
+
+    async def _extend(self, lease: Lease) -> None:
+        async with self._writes:
+            await lease.confirm()
 
     async def _take(self, lease: Lease) -> bool:
-        now = clock.now()
         try:
-            await self._records.update(
-                {"_id": lease.name, "until": {"$lt": now}},
-                {"$set": {"holder": lease.holder, "until": now + _TERM}},
-                upsert=True,
-            )
+            async with self._writes:
+                now = clock.now()
+                await self._records.update(
+                    {"_id": lease.name, "until": {"$lt": now}},
+                    {"$set": {"holder": lease.holder, "until": now + _TERM}},
+                    upsert=True,
+                )
         except DuplicateKeyError:
             return False
         return True
