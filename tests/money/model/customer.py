@@ -156,13 +156,15 @@ def portal_switch(account, wanted):
     _open_portal(account)
     if account.suspended or access.is_overdue(account) or access.plan_changes(account) != "portal":
         return REFUSED
-    if FEES[wanted] < FEES[subscription.tier]:
-        need(subscription.invoiced_rate == subscription.rate)
-        subscription.downgrade, subscription.cancelling = wanted, False
-        return ACCEPTED
     charged = _must_be_charged(account, lifecycle.proration(account, wanted))
     if charged and account.card == "declining":
         return NOT_CHARGED
+    if FEES[wanted] < FEES[subscription.tier]:
+        need(subscription.invoiced_rate == subscription.rate)
+        # Pending items use up the credit, and then charging it back needs a card that works.
+        need(account.card == "good" or not _must_be_charged(account, 0))
+        subscription.downgrade, subscription.cancelling = wanted, False
+        return ACCEPTED
     subscription.cancelling = False
     lifecycle.invoice_upgrade(account, wanted)
     return ACCEPTED
