@@ -48,4 +48,8 @@ REGRESSIONS = {
     "a free renewal closes the notice of a voided one": (
         "jan10: checkout small, calls 16, tier free, portal_card declining; feb02: void oldest"
     ),
+    "a voided renewal is no notice while nothing is served": (
+        "jan10: checkout agency, cancel, checkout_by_debit daily, portal_card declining;"
+        " feb12: void newest"
+    ),
 }

@@ -145,7 +145,7 @@ def _collection(config: Config, live: ManagedSubscription, customer: Customer) -
             "waits. Resume collection in Stripe, or suspend the account."
         )
         yield Notice(NoticeKind.COLLECTION_PAUSED, stripe.id, detail)
-    elif renewal and _was_forgiven(renewal):
+    elif renewal and live.first_payment == "settled" and _was_forgiven(renewal):
         micros = _micros(config, renewal.total)
         detail = (
             f"The renewal {renewal.id} of {_money(config, micros)} was voided or written off "
