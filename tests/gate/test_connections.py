@@ -88,7 +88,7 @@ def test_unfinished_bodies_share_one_budget_and_the_greediest_address_pays(stack
     with ExitStack() as opened:
         modest = opened.enter_context(Client(proxy, source=stack.client().address))
         modest.start("POST", "/webhooks/stripe", fields, bytes(999_999))
-        greedy = [opened.enter_context(Client(proxy)) for _ in range(80)]
+        greedy = [opened.enter_context(Client(proxy)) for _ in range(150)]
         for client in greedy:
             with suppress(ConnectionError):
                 client.start("POST", "/webhooks/stripe", fields, bytes(999_999))

@@ -137,9 +137,11 @@ class Supervisor:
         for index, each in enumerate(self._serving):
             if each.is_running():
                 continue
-            if each.start_error:
+            # The file may have been spoilt since the others started, and they still serve.
+            if each.start_error and not any(other.ready for other in self._serving):
                 raise ConfigError(each.start_error)
-            log.warning("replacing a worker", pid=each.process.pid, code=each.process.exitcode)
+            cause = each.start_error or each.process.exitcode
+            log.warning("replacing a worker", pid=each.process.pid, cause=cause)
             self._serving[index] = WorkerProcess(self._public)
 
     def _go_on_reloading(self) -> None:

@@ -48,6 +48,7 @@ class ClientConnection(asyncio.Protocol):
         "deadline",
         "handler",
         "origin_lines",
+        "owes_answer",
         "peer",
         "transport",
     )
@@ -62,6 +63,7 @@ class ClientConnection(asyncio.Protocol):
         self.buffered = 0  # as last reported to the listener
         # The proxy's note of the headers that say who this client is, and what they were made for.
         self.origin_lines: tuple[object, bytes | None, bytes] | None = None
+        self.owes_answer = False  # the end of an upstream's answer waits to be sent
         self._unread = b""
         self._partial: PartialHead | None = None
         self._body: bodies.Body | None = None  # while some of it is still to be read
@@ -114,6 +116,7 @@ class ClientConnection(asyncio.Protocol):
             return
         self._sink, self._body_paused = bodies.discard, False
         if self.handler.ended:
+            self.handler.owner = None
             if not self.handler.request.keep_alive:
                 self.close()
                 return
@@ -205,7 +208,7 @@ class ClientConnection(asyncio.Protocol):
             self.handler.pause_answer()
 
     def resume_writing(self) -> None:
-        self._write_paused = False
+        self._write_paused = self.owes_answer = False
         if self.handler:
             self.handler.resume_answer()
         self._advance()
@@ -329,11 +332,13 @@ class ClientConnection(asyncio.Protocol):
         handler, self.handler = self.handler, None
         if handler is None:
             return
+        if self._write_paused:
+            self.owes_answer = handler.owner is not None
+            self._regulate()
         if handler.request.keep_alive:
             self.deadline = monotonic() + self._listener.keep_alive_seconds
-            if self._unread or self._eof or self._write_paused:
+            if self._unread or self._eof:
                 self._advance()
-                self._regulate()
         elif self._unread or self._listener.draining:
             self.close()
         else:

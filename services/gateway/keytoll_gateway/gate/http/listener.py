@@ -22,7 +22,7 @@ from keytoll_gateway.request_ids import new_request_id
 log = structlog.get_logger()
 
 # For all connections together, apart from those whose call is with the upstream.
-MAX_BUFFERED_BYTES = 64 * 1024 * 1024
+MAX_BUFFERED_BYTES = 128 * 1024 * 1024
 # Making room looks at every connection, so it frees enough that it is seldom needed.
 _KEPT_AFTER_MAKING_ROOM = 0.97
 # In a drain, an idle connection's next request may already be on its way.
@@ -114,7 +114,10 @@ class Listener:
     def _greediest_first(
         self, use: Callable[[ClientConnection], int]
     ) -> Iterator[ClientConnection]:
-        """Those that may be closed: of the address that uses most, idle first, oldest first."""
+        """Those that may be closed: of the address that uses most, idle first, oldest first.
+
+        One that has yet to send the end of a counted answer comes after all the others.
+        """
         candidates = [
             each
             for each in self.connections
@@ -124,6 +127,7 @@ class Listener:
         for each in candidates:
             used[bucket(each.peer)] += use(each)
         candidates.sort(key=lambda each: (-used[bucket(each.peer)], -use(each), bool(each.handler)))
+        candidates.sort(key=lambda each: each.owes_answer)
         return iter(candidates)
 
     def _evict(self, connection: ClientConnection, limit: str) -> None:
