@@ -52,4 +52,13 @@ REGRESSIONS = {
         "jan10: checkout agency, cancel, checkout_by_debit daily, portal_card declining;"
         " feb12: void newest"
     ),
+    "a downgrade to a free tier that moves to the 1st is not undone": (
+        "jan10: checkout agency, tier small; feb12: tier free"
+    ),
+    "an old debt stays a notice when there is a new one": (
+        "jan10: checkout small, portal_card declining; mar19: pay_invoice newest, portal_card bank"
+    ),
+    "a debit that arrives for a subscription that was never served changes no access": (
+        "jan10: create deal; feb01: checkout_by_debit large; mar03: debit_bounces, debit_clears"
+    ),
 }

@@ -91,6 +91,8 @@ def end(account, waiting=None):
         waiting = uninvoiced_overage(account)
     if account.paying:
         account.last_tier = account.paying.tier
+    elif account.subscription:
+        account.never_served.add(account.subscription.id)
     account.subscription = None
     overage.settle(account, waiting)
 
@@ -187,6 +189,7 @@ def _follow_first_payment(account):
         if invoice.status == "paid" or paid_later:
             _begin_serving(account)
         elif not invoice.processing:
+            account.never_served.add(account.subscription.id)
             account.subscription = None
             if invoice.overage:
                 overage.settle(account, invoice.overage)

@@ -10,6 +10,9 @@ def causes(account):
         found.add(("unbillable", None))
     if account.paying:
         found |= _of_subscription(account, account.paying)
+    for invoice in account.books.invoices:
+        if invoice.subscription in account.never_served and invoice.subscription and invoice.paid:
+            found.add(("paid_not_served", invoice.id))
     return found | {("invoice_unpaid", invoice.id) for invoice in _uncollected(account)}
 
 

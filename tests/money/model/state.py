@@ -93,6 +93,7 @@ class Account:
     could_be_billed: bool = False  # at some time
     subscription: Subscription | None = None
     last_tier: str | None = None  # of a subscription that has ended
+    never_served: set[str] = field(default_factory=set)  # subscriptions that ended unpaid
     assigned: str | None = None
     suspended: bool = False
     own_quota: int | None = None

@@ -45,6 +45,7 @@ class Customer(Record):
     price_id: str | None = None  # the price that was last served
     known_tiers: dict[str, str] = {}  # the last known tier of each live subscription
     settled: list[str] = []  # subscriptions whose first invoice is known to have settled
+    never_served: list[str] = []  # subscriptions that ended before any payment had arrived
     dismissed_invoices: list[str] = []  # voided upgrades that are no longer in effect
     served_before: dict[str, ServedPlan] = {}  # by the id of an upgrade's unpaid invoice
     moved_to_quota: str | None = None  # a subscription that has moved to a monthly quota

@@ -8,7 +8,11 @@ from enum import StrEnum, auto
 from keytoll_billing.customers.records import Customer
 from keytoll_billing.stripe_api.models import Invoice, StripeSnapshot, StripeSubscription
 from keytoll_billing.subscriptions.managed import ManagedSubscription, tier_of_price
-from keytoll_billing.subscriptions.payments import LONGEST_PAYMENT, changes_this_period
+from keytoll_billing.subscriptions.payments import (
+    LONGEST_PAYMENT,
+    changes_this_period,
+    is_paid_with_money,
+)
 from keytoll_catalog import currencies
 from keytoll_catalog.money import show_money
 from keytoll_chassis.config import Config
@@ -28,6 +32,7 @@ class NoticeKind(StrEnum):
     SUSPENDED_AND_PAYING = auto()
     OTHER_SUBSCRIPTION = auto()
     INVOICE_UNPAID = auto()
+    PAID_NOT_SERVED = auto()
     RENEWAL_VOIDED = auto()
     REFUND = auto()
     DISPUTE = auto()
@@ -88,6 +93,8 @@ def notices_about(
         found.append(Notice(NoticeKind.DOUBLE_SUBSCRIPTION, ids, detail))
     if not unended:
         found += _other_subscriptions(snapshot, effective, customer)
+    for each in managed:
+        found += _paid_too_late(config, each)
     for invoice in _abandoned_invoices(snapshot, managed, now):
         micros = _micros(config, invoice.amount_remaining or invoice.total)
         detail = (
@@ -156,6 +163,18 @@ def _collection(config: Config, live: ManagedSubscription, customer: Customer) -
     if customer.operator.suspended and charged:
         detail = f"The account is suspended, and {stripe.id} goes on charging. Cancel or resume it."
         yield Notice(NoticeKind.SUSPENDED_AND_PAYING, stripe.id, detail)
+
+
+def _paid_too_late(config: Config, subscription: ManagedSubscription) -> Iterator[Notice]:
+    if subscription.first_payment != "failed":
+        return
+    for invoice in filter(is_paid_with_money, subscription.invoices):
+        micros = _micros(config, invoice.total)
+        detail = (
+            f"{_money(config, micros)} arrived for {invoice.id} after {subscription.stripe.id} had "
+            "ended unpaid, so nothing was served for it. Refund it in Stripe."
+        )
+        yield Notice(NoticeKind.PAID_NOT_SERVED, invoice.id, detail, micros)
 
 
 def _was_forgiven(renewal: Invoice) -> bool:

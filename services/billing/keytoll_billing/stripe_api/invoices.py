@@ -170,7 +170,7 @@ class Invoices:
         charges = [line for line in lines if line.amount > 0]
         return replace(
             plain,
-            starts_period=any(not _is_proration(line) for line in charges),
+            starts_period=any(line.amount >= 0 and not _is_proration(line) for line in lines),
             credited=tuple([await self._prices.get(_price_id(line)) for line in credits]),
             charged=tuple(_price_id(line) for line in charges),
             prorated_at=moment(credits[0].period.start) if credits else None,

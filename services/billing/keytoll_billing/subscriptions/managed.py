@@ -117,7 +117,9 @@ def _manage(
         return None
 
     first_payment: FirstPayment = "settled"
-    if subscription.id not in customer.settled:
+    if subscription.id in customer.never_served:
+        first_payment = "failed"
+    elif subscription.id not in customer.settled:
         first_payment = payments.first_payment(subscription, invoices)
     # Whole seconds, so that the time is the same after MongoDB has stored it.
     grace = timedelta(seconds=round(config.billing.grace_days * 86400))

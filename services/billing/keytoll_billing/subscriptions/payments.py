@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from functools import partial
 from typing import Literal
 
 from keytoll_billing.stripe_api.models import Invoice, Price, StripeSubscription
@@ -32,7 +33,7 @@ def first_payment(subscription: StripeSubscription, invoices: Sequence[Invoice])
     first = next((each for each in invoices if each.reason == "subscription_create"), None)
     if first is None or first.status == "paid" or first.on_terms:
         return "settled"
-    if any(each.is_renewal and _is_paid_with_money(each) for each in invoices):
+    if any(each.is_renewal and is_paid_with_money(each) for each in invoices):
         return "settled"
     if subscription.ended or first.status in ("void", "uncollectible"):
         return "failed"
@@ -101,23 +102,23 @@ def payment_state(
     """`before` is what was last published of this same subscription."""
     if subscription.ended:
         return PaymentState("cancelled")
-    if subscription.status not in _SERVED_IN_STRIPE and not _has_paid_up(subscription, invoices):
-        return PaymentState("unpaid")
     debts, old_debts = _overdue_renewals(subscription, invoices, before, now)
+    written_off = [each for each in debts if each.status == "uncollectible"]
+    state = partial(PaymentState, old_debts=tuple(old_debts), written_off=tuple(written_off))
+    if subscription.status not in _SERVED_IN_STRIPE and not _has_paid_up(subscription, invoices):
+        return state("unpaid")
     if debts:
-        written_off = tuple(each for each in debts if each.status == "uncollectible")
         was_unpaid = before is not None and before.status == "unpaid"
         if was_unpaid or any(_stripe_gave_up(subscription, invoice) for invoice in debts):
-            return PaymentState("unpaid", written_off=written_off)
+            return state("unpaid")
         # From the oldest, so that another failed renewal gives no new grace.
-        grace_until = min(map(_overdue_since, debts)) + grace
-        return PaymentState("past_due", grace_until, written_off=written_off)
+        return state("past_due", min(map(_overdue_since, debts)) + grace)
     owes_for_a_change = subscription.status == "past_due" and any(
         each.is_change and each.status == "open" for each in invoices
     )
     if old_debts or owes_for_a_change:
         # The running period is paid for, so it is served to its end.
-        return PaymentState("past_due", subscription.period_end + grace, tuple(old_debts))
+        return state("past_due", subscription.period_end + grace)
     if subscription.status == "past_due":
         earlier = before.grace_until if before else None
         return PaymentState("past_due", earlier or now + grace)
@@ -158,7 +159,7 @@ def _overdue_renewals(
             continue
         if invoice.status == "paid":
             paid_later = True
-            money_later = money_later or _is_paid_with_money(invoice)
+            money_later = money_later or is_paid_with_money(invoice)
         elif invoice.status == "uncollectible":
             # A paused collection marks invoices so without ever asking for the money.
             was_asked_for = invoice.attempted or invoice.on_terms
@@ -206,5 +207,5 @@ def _is_unpaid(invoice: Invoice, now: datetime) -> bool:
     return True
 
 
-def _is_paid_with_money(invoice: Invoice) -> bool:
+def is_paid_with_money(invoice: Invoice) -> bool:
     return invoice.status == "paid" and invoice.total > 0 and not invoice.carried_over

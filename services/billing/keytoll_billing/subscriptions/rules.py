@@ -134,6 +134,9 @@ def _remember(
     unended = [each for each in followed if not each.stripe.ended]
     after.seen = {each.id: digest(config, each) for each in snapshot.subscriptions}
     after.settled = [each.stripe.id for each in followed if each.first_payment == "settled"]
+    after.never_served = [
+        each.stripe.id for each in followed if each.stripe.ended and each.first_payment == "failed"
+    ]
     after.billable = before.billable or bool(after.settled)
     after.known_tiers = {each.stripe.id: each.tier for each in unended}
     after.dismissed_invoices = [
