@@ -3,6 +3,7 @@
 import os
 import re
 import secrets
+from enum import StrEnum, auto
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated
@@ -21,12 +22,23 @@ Next:
   4. Deploy as docs/deploying.md says, and check the result with `keytoll doctor`."""
 
 
+class Product(StrEnum):
+    API = auto()
+    LLM = auto()
+    MCP = auto()
+
+
 def init(
     folder: Annotated[Path, typer.Argument(help="Where to write them.")] = Path(),
+    product: Annotated[
+        Product,
+        typer.Option("--for", help="What you sell: calls, a model's tokens, or MCP tools."),
+    ] = Product.API,
 ) -> None:
     """Write a keytoll.toml, and a .env with fresh secrets. A file that exists is left as it is."""
     templates = files("keytoll_ops") / "init_templates"
-    plans = (templates / "keytoll.toml").read_text(encoding="utf-8")
+    parts = ("keytoll.toml", f"for_{product}.toml")
+    plans = "\n".join((templates / name).read_text(encoding="utf-8") for name in parts)
     variables = (templates / "env").read_text(encoding="utf-8")
     # Hex, so that a password needs no escaping in a URL, a shell or Compose.
     variables = re.sub("<fresh>", lambda _: secrets.token_hex(32), variables)

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from keytoll_chassis.config.loader import load_config
+from keytoll_chassis.config import Config, load_config
 from keytoll_chassis.errors import ConfigError
 from keytoll_sandbox import providers, seeding, servers
 from keytoll_sandbox.errors import SandboxError
@@ -49,7 +49,7 @@ def run(port: int, directory: Path, config: Path | None, upstream: str | None, w
                     workers=workers,
                     state=state,
                 )
-                _serve(layout, demo_tier=next(iter(loaded.tiers)), terminal=terminal)
+                _serve(layout, loaded, terminal)
     except ConfigError as error:
         terminal.error(error)
         return 2
@@ -61,7 +61,8 @@ def run(port: int, directory: Path, config: Path | None, upstream: str | None, w
     return 0
 
 
-def _serve(layout: Layout, demo_tier: str, terminal: Terminal) -> None:
+def _serve(layout: Layout, config: Config, terminal: Terminal) -> None:
+    demo_tier = next(iter(config.tiers))
     manifest = layout.directory / "sandbox.json"
     supervisor = Supervisor(layout.directory)
     manifest_lock = threading.Lock()
@@ -80,7 +81,7 @@ def _serve(layout: Layout, demo_tier: str, terminal: Terminal) -> None:
                 _start(layout, supervisor, demo_tier, terminal)
                 supervisor.on_restart = restarted
                 write_manifest()
-                terminal.welcome(layout)
+                terminal.welcome(layout, config)
                 while True:
                     time.sleep(1)
             finally:

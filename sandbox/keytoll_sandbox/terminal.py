@@ -1,9 +1,12 @@
 """What `keytoll dev` shows."""
 
 import contextlib
+import json
+import shlex
 import sys
 import time
 
+from keytoll_chassis.config import Config
 from keytoll_sandbox.layout import Layout
 
 
@@ -25,7 +28,7 @@ class Terminal:
     def ready(self, name: str) -> None:
         self.done(f"{name} is up")
 
-    def welcome(self, layout: Layout) -> None:
+    def welcome(self, layout: Layout, config: Config) -> None:
         key = layout.state.demo_key
         token = layout.state.operator_token
         is_own_token = layout.variables()["KEYTOLL_OPERATOR_TOKEN"] == token
@@ -41,9 +44,8 @@ class Terminal:
             "Demo key": key,
         }
         table = "\n".join(f"  {label:<10} {value}" for label, value in rows.items())
-        path = "/v1/brands" if layout.stand_in_url("upstream") else "/"
         self.info(f"\nThe sandbox is ready.\n\n{table}\n")
-        self.info(f'  curl -i -H "Authorization: Bearer {key}" {layout.gateway}{path}\n')
+        self.info(f'  curl -i -H "Authorization: Bearer {key}" {_first_call(layout, config)}\n')
         if not layout.stand_in_url("stripe"):
             self.info(
                 "Stripe cannot reach this machine. For its webhooks, run\n"
@@ -51,3 +53,19 @@ class Terminal:
                 "and start the sandbox with its secret in KEYTOLL_STRIPE_WEBHOOK_SECRET.\n"
             )
         self.info("Ctrl-C stops it; the data stays.")
+
+
+def _first_call(layout: Layout, config: Config) -> str:
+    """The rest of a curl command that works with what the first route sells."""
+    rule = config.routes[0] if config.routes else None
+    plain = layout.gateway + ("/v1/brands" if layout.stand_in_url("upstream") else "/")
+    if rule is None or rule.upstream or "*" in rule.path:
+        return plain
+    if rule.format == "mcp":
+        body = {"jsonrpc": "2.0", "id": 1, "method": "tools/list"}
+    elif rule.is_llm and rule.path.endswith(("/chat/completions", "/messages")):
+        model = next(iter(config.models)).replace("*", "sample")
+        body = {"model": model, "messages": [{"role": "user", "content": "Hello"}]}
+    else:
+        return plain
+    return f"{layout.gateway}{rule.path} --json {shlex.quote(json.dumps(body))}"

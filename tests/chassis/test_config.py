@@ -1,7 +1,7 @@
 import subprocess
 from decimal import Decimal
 from pathlib import Path
-from typing import get_args
+from typing import get_args, get_origin
 
 import pytest
 
@@ -70,7 +70,7 @@ def test_a_dashboard_may_have_its_own_host(tmp_path):
         ('"49"', '"$49"', "tiers.starter.price: must be a valid decimal (found '$49')"),
         ('"49"', '"49.999"', "tiers.starter.price: Decimal input should have no more than 2"),
         ('"49"', "\u201c49\u201d", "curly quotes"),
-        ("25000", "0", "tiers.starter.monthly_calls: must be greater than or equal to 1"),
+        ("25000", "-1", "tiers.starter.monthly_calls: must be greater than or equal to 0"),
         ("25000", "25,000", "That line is: monthly_calls = 25,000"),
         ("monthly_calls = 25000", "", "overage is the price of calls past monthly_calls"),
         ("https://API", "API", "site.public_url: write a whole address"),
@@ -122,6 +122,6 @@ def test_the_manual_has_every_setting_and_an_example_that_loads(tmp_path):
         model = next(
             m for m in (field.annotation, *get_args(field.annotation)) if hasattr(m, "model_fields")
         )
-        prefix = f"{table}.NAME" if table in ("tiers", "key_styles") else table
+        prefix = f"{table}.NAME" if get_origin(field.annotation) is dict else table
         names += [f"{prefix}.{name}" for name in model.model_fields]
     assert [name for name in names if f"`{name}`" not in manual] == []

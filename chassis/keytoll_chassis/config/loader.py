@@ -35,14 +35,24 @@ def load_config(
             if not site["templates"].is_dir():
                 raise ConfigError(f"{path}: site.templates: make the folder {site['templates']}.")
     if upstream_url:
-        upstream = data.setdefault("upstream", {})
-        if isinstance(upstream, dict):
-            upstream["url"] = upstream_url
+        _move_upstream(data, upstream_url)
     try:
         return Config.model_validate(data)
     except ValidationError as error:
         mistakes = (f"{path}: {_explain(mistake)}" for mistake in error.errors())
         raise ConfigError("\n".join(mistakes)) from None
+
+
+def _move_upstream(data: dict[str, Any], url: str) -> None:
+    """A named upstream at the same address is the same server, and moves with it."""
+    default, named = data.setdefault("upstream", {}), data.get("upstreams")
+    if not isinstance(default, dict):
+        return
+    old_url, default["url"] = default.get("url"), url
+    if old_url and isinstance(named, dict):
+        for upstream in named.values():
+            if isinstance(upstream, dict) and upstream.get("url") == old_url:
+                upstream["url"] = url
 
 
 def _read(path: Path) -> dict[str, Any]:

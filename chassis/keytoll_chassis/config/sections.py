@@ -169,6 +169,9 @@ class Gate(ConfigSection):
     reported_accounts_per_second: Count = 1000
     cached_keys: Count = 200_000
     hold_seconds: Seconds = 15
+    read_on_seconds: Seconds = 60
+    read_on_calls: Count = 512
+    metered_body_bytes: int = Field(8 * 1024 * 1024, ge=1024, le=48 * 1024 * 1024)
     head_seconds: Seconds = 10
     # Longer than a balancer keeps an idle connection, or it would send on one that is closing.
     keep_alive_seconds: Seconds = 75

@@ -40,7 +40,7 @@ ROUTES = Routes(
     ],
 )
 def test_the_first_rule_that_matches_wins(request_line, route):
-    assert ROUTES.find(*request_line.encode().split()) == route
+    assert ROUTES.find(*request_line.encode().split())._replace(label="") == route
 
 
 @pytest.mark.parametrize(
@@ -78,5 +78,5 @@ def test_no_public_path_resolves_to_a_private_one(parts):
     except Problem:
         assert ".." in unquote(path)
     else:
-        assert route == PUBLIC
+        assert route.public
         assert f"{posixpath.normpath(unquote(path))}/".startswith("/public/")

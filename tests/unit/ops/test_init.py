@@ -1,6 +1,7 @@
 import re
 import stat
 
+import pytest
 from typer.testing import CliRunner
 
 from keytoll_chassis.config.loader import load_config
@@ -62,3 +63,12 @@ def test_a_folder_that_cannot_be_made_is_explained(tmp_path):
     (tmp_path / "file").touch()
     error = init(tmp_path / "file" / "folder").exception
     assert isinstance(error, ConfigError) and "Give another folder" in str(error)
+
+
+@pytest.mark.parametrize(("product", "formats"), [("llm", "openai anthropic"), ("mcp", "mcp")])
+def test_a_model_or_an_mcp_server_is_sold_prepaid(tmp_path, product, formats):
+    assert CliRunner().invoke(app, ["init", str(tmp_path), "--for", product]).exit_code == 0
+    config = load_config(tmp_path / "keytoll.toml")
+    assert {rule.format for rule in config.routes if rule.format} == set(formats.split())
+    assert config.tiers[config.signup.tier].monthly_calls == 0
+    assert config.packs and config.signup.credits >= max(r.max_cost or 5 for r in config.routes)

@@ -7,10 +7,12 @@ from prometheus_client import Counter, Histogram
 calls: defaultdict[str, int] = defaultdict(int)
 upstream_answers: defaultdict[int, int] = defaultdict(int)
 give_backs: defaultdict[str, int] = defaultdict(int)
+settled: defaultdict[str, int] = defaultdict(int)
 
 _CALLS = Counter("keytoll_gate_calls", "Calls that the gate decided on.", ["outcome"])
 _ANSWERS = Counter("keytoll_upstream_answers", "Forwarded calls, by how they ended.", ["status"])
 _GIVE_BACKS = Counter("keytoll_gate_give_backs", "Calls returned after a 5xx.", ["result"])
+_SETTLED = Counter("keytoll_gate_metered_calls", "Metered calls, by their charge.", ["charge"])
 LOOKUPS = Counter("keytoll_gate_lookups", "Requests to accounts for grants.", ["reason"])
 REPORTED = Counter("keytoll_gate_reported_accounts", "Accounts whose totals the broker took.")
 REDIS_SECONDS = Histogram(
@@ -25,6 +27,7 @@ async def flush() -> None:
         (_CALLS, calls),
         (_ANSWERS, upstream_answers),
         (_GIVE_BACKS, give_backs),
+        (_SETTLED, settled),
     ):
         while pending:
             label, count = pending.popitem()

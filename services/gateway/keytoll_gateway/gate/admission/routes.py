@@ -18,9 +18,10 @@ class Route(NamedTuple):
     max_cost: int | None = None  # what admission holds, where the answer decides the cost
     label: str = ""  # the route, model or tool that its usage is listed under
     upstream: str = ""  # a name in `upstreams`, or empty for the default
+    metered_rule: int | None = None  # its rule's index, if that has a max_cost or a format
+    exists: bool = True
 
 
-_ORDINARY = Route()
 _UNUSUAL = re.compile(rb"[%\\;#]|/[/.]")
 _ONLY_SENT_ESCAPED = re.compile(rb"%(?:20|[89a-fA-F][0-9a-fA-F])")
 _MOST_BYTES_READ = 128 * 1024
@@ -28,26 +29,42 @@ _MOST_BYTES_READ = 128 * 1024
 
 class Routes:
     def __init__(self, rules: Sequence[RouteRule]) -> None:
-        self._routes = [
-            Route(rule.cost, rule.scope or "", rule.public, upstream=rule.upstream or "")
-            for rule in rules
-        ]
-        self._match = re.compile(b"|".join(map(_pattern, rules)), re.DOTALL).fullmatch
+        self._routes: list[Route] = []
+        patterns = []
+        for index, rule in enumerate(rules):
+            route = Route(
+                rule.cost,
+                rule.scope or "",
+                rule.public,
+                label=rule.match,
+                upstream=rule.upstream or "",
+                metered_rule=index if rule.is_metered else None,
+            )
+            if rule.format == "mcp":
+                for method in ("GET", "DELETE"):
+                    patterns.append(_pattern(RouteRule(match=f"{method} {rule.path}", cost=0)))
+                    self._routes.append(route._replace(cost=0))
+            patterns.append(_pattern(rule))
+            self._routes.append(route)
+        self._match = re.compile(b"|".join(patterns), re.DOTALL).fullmatch
+        # A model's server has more ways to run it than the seller has priced.
+        sells_tokens = any(rule.is_llm and not rule.upstream for rule in rules)
+        self._unmatched = Route(exists=not sells_tokens)
 
     def find(self, method: bytes, path: bytes) -> Route:
         """Raises a 400 if servers differ on which rule the path is under."""
         if not self._routes:
-            return _ORDINARY
+            return self._unmatched
         if not _UNUSUAL.search(path):
             return self._first(method, path)
-        route, *others = {self._first(method, reading) for reading in readings(path)}
-        if others:
+        routes = {self._first(method, reading) for reading in readings(path)}
+        if len({route._replace(label="") for route in routes}) > 1:
             raise ambiguous()
-        return route
+        return max(routes, key=lambda route: route.label)
 
     def _first(self, method: bytes, path: bytes) -> Route:
         found = self._match(b"%b %b" % (method, path))
-        return self._routes[found.lastindex - 1] if found and found.lastindex else _ORDINARY
+        return self._routes[found.lastindex - 1] if found and found.lastindex else self._unmatched
 
 
 def may_climb(path: bytes) -> bool:
@@ -87,7 +104,7 @@ def _pattern(rule: RouteRule) -> bytes:
     literal = unquote_to_bytes(rule.path.removesuffix("*"))
     path = b"[^/]*".join(map(re.escape, literal.split(b"*")))
     rest = b".*" if rule.path.endswith("*") else b""
-    if rule.public or rule.cost == 0:
+    if rule.public or (rule.cost == 0 and not rule.is_metered):
         return b"(%b %b%b)" % (method, path, rest)
     # Many servers ignore case and a last slash, which must not be a way around a price or a scope.
     return b"(%b (?i:%b))" % (method, path + rest if rest else path.removesuffix(b"/") + b"/?")

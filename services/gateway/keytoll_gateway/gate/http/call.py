@@ -73,6 +73,9 @@ class Call(Handler):
             metrics.calls["public"] += 1
             self.proceed()
             return
+        if not self.route.exists:
+            self.fail(Problem(ErrorCode.NOT_FOUND))
+            return
         context = self.context
         self.key = context.clients.presented_key(request.headers, self.query)
         context.admission.admit(

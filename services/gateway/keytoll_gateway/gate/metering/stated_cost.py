@@ -3,8 +3,8 @@
 from typing import Literal, NamedTuple
 
 from keytoll_gateway.errors.problems import RawHeaders
+from keytoll_gateway.gate.metering.charge import COST_HEADER
 
-COST_HEADER = b"x-keytoll-cost"
 _MAX_DIGITS = 20
 
 

@@ -225,6 +225,8 @@ class Exchange:
         if request.method in SAFE_METHODS and (self._uploading or call.body):
             self._reusable = False  # a server that expects no body might read it as a request
         connection.begin(self, self._head, request.method == b"HEAD")
+        if call.body is not None and (request.length or request.chunked):
+            self._head = b""  # it has the whole body in it, and is never sent again
         if self._uploading:
             if self._upload_paused:
                 call.connection.pause_body()

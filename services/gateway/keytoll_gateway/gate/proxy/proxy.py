@@ -10,6 +10,7 @@ from keytoll_gateway.gate.admission import routes
 from keytoll_gateway.gate.http.call import Call, CallContext, Refusal
 from keytoll_gateway.gate.http.connection import ClientConnection
 from keytoll_gateway.gate.http.request import Request
+from keytoll_gateway.gate.metering.meters import Meters
 from keytoll_gateway.gate.proxy.call import ProxiedCall
 from keytoll_gateway.gate.proxy.locations import Locations
 from keytoll_gateway.gate.proxy.request_headers import RequestHeaders
@@ -26,6 +27,7 @@ class Proxy:
         self, config: Config, secret: str | None, context: CallContext, max_connections: int
     ) -> None:
         self._context = context
+        self._meters = Meters(config, context)
         shares = Shares(int(max_connections * _SHARE_FOR_CALLS))
         self.upstreams: dict[str, Upstream] = {}  # the default one's name is empty
         for name, settings in config.all_upstreams.items():
@@ -48,6 +50,8 @@ class Proxy:
                 raise Problem(ErrorCode.METHOD_NOT_ALLOWED, headers=[(b"allow", _USUAL_METHODS)])
         except Problem as problem:
             return Refusal(context, connection, request, problem)
+        if route.metered_rule is not None:
+            return self._meters.call(connection, request, route, upstream)
         return ProxiedCall(context, connection, request, route, upstream)
 
 

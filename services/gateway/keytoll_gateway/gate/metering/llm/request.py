@@ -81,12 +81,12 @@ class LlmRequest:
 
 class LlmRoute:
     def __init__(self, rule: RouteRule, price_list: PriceList, upstream_url: str) -> None:
-        self._format = str(rule.format)
+        self.format = str(rule.format)
         self._cost = rule.cost
         self._max_cost = rule.max_cost or rule.cost
         self._price_list = price_list
         self._has_wildcard = "*" in rule.path
-        self._endpoint = endpoints.endpoint_at(self._format, rule.path.encode())
+        self._endpoint = endpoints.endpoint_at(self.format, rule.path.encode())
         self._limit_names = _limit_names(upstream_url)
 
     def judge(self, method: bytes, path: bytes, query: bytes, body: bytes) -> LlmRequest:
@@ -95,14 +95,12 @@ class LlmRoute:
             raise unmeterable("Only a POST can be metered on this path.")
         endpoint = self._endpoint
         if self._has_wildcard:
-            endpoint = endpoints.endpoint_under_a_wildcard(self._format, path)
+            endpoint = endpoints.endpoint_under_a_wildcard(self.format, path)
         _check_query(query)
         members = request_body.parse(body)
         options.check_options(members)
         prices = self._price_list.find(members.get("model"))
-        endpoint = endpoint or endpoints.endpoint_by_body(
-            self._format, members, prices.sells_output
-        )
+        endpoint = endpoint or endpoints.endpoint_by_body(self.format, members, prices.sells_output)
         writes = endpoint is not Endpoint.EMBEDDINGS
         if writes and not prices.sells_output:
             raise unmeterable("This model is sold for embeddings only.", "model")

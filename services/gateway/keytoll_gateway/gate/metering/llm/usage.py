@@ -1,8 +1,9 @@
 """What an LLM call costs, by the usage that its answer reports, or else by an estimate."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from keytoll_gateway.gate.metering.answers.json_reader import Message
+from keytoll_gateway.gate.metering.charge import Charge
 from keytoll_gateway.gate.metering.llm.endpoints import Endpoint
 from keytoll_gateway.gate.metering.llm.estimates import has_output, output_weight, tokens_in
 from keytoll_gateway.gate.metering.llm.prices import Tokens
@@ -26,11 +27,6 @@ _COUNTS = {
     "cache_creation_input_tokens": "written_beside",
 }
 _END_OF_STREAM = len(b" [DONE]")
-
-
-class Charge(NamedTuple):
-    units: int
-    estimated: bool = False
 
 
 class UsageTally:
