@@ -21,6 +21,10 @@ def show_money(micros: int, currency: str, cents: bool = True) -> str:
     digits = f"{int(whole):,}"
     if cents or fraction != "00":
         digits += f".{fraction}"
+    return with_currency(digits, currency)
+
+
+def with_currency(digits: str, currency: str) -> str:
     if currency in _SYMBOLS:
         return _SYMBOLS[currency] + digits
     return f"{digits} {currency.upper()}"

@@ -138,6 +138,10 @@ class Catalog(ConfigSection):
         return _title(pack, self.packs.get(pack))
 
     @property
+    def packs_by_price(self) -> dict[str, Pack]:
+        return dict(sorted(self.packs.items(), key=lambda named: named[1].price))
+
+    @property
     def self_serve_tiers(self) -> list[str]:
         return [name for name, tier in self.tiers.items() if tier.self_serve]
 

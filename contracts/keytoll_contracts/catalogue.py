@@ -11,36 +11,44 @@ from keytoll_contracts import (
     rolling,
     sign_in,
     support,
+    usage,
 )
 from keytoll_contracts.base import Command, Event, Message
 
 COMMANDS_EXCHANGE = "keytoll.commands"
 EVENTS_EXCHANGE = "keytoll.events"
 
-_MODULES = (accounts, billing, gateway, keys, notifier, operator_notices, rolling, sign_in, support)
-
-# Those of credits.py that have a handler.
-_OF_ACCOUNTS: tuple[type[Message], ...] = ()
-
-
-_OF_BILLING: tuple[type[Message], ...] = (
-    credits.BuyPack,
-    credits.OpenPackCheckout,
-    credits.ChargeTopUp,
+_MODULES = (
+    accounts,
+    billing,
+    credits,
+    gateway,
+    keys,
+    notifier,
+    operator_notices,
+    rolling,
+    sign_in,
+    support,
+    usage,
 )
-
-_KINDS = [kind for module in _MODULES for kind in vars(module).values()]
 
 MESSAGES: dict[str, type[Message]] = {
     kind.TYPE: kind
-    for kind in (*_KINDS, *_OF_ACCOUNTS, *_OF_BILLING)
+    for module in _MODULES
+    for kind in vars(module).values()
     if isinstance(kind, type) and issubclass(kind, Message) and hasattr(kind, "TYPE")
 }
 
 # Listed here, not in each service, so that a publisher can declare its subscribers' queues
 # and start order loses nothing.
 SUBSCRIPTIONS: dict[str, tuple[type[Event], ...]] = {
-    "accounts": (billing.SubscriptionChanged, gateway.UsageCounted),
+    "accounts": (
+        billing.SubscriptionChanged,
+        credits.PurchaseChanged,
+        credits.TopUpFailed,
+        gateway.UsageCounted,
+        gateway.UsageItemized,
+    ),
     "billing": (accounts.CheckoutFulfilled, gateway.UsageCounted),
     "gateway": (keys.GrantsChanged,),
     "notifier": (),

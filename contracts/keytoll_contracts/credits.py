@@ -42,10 +42,11 @@ class PurchaseChanged(Event):
 
 class AppliedPurchase(ReplyWithGrants):
     account_id: str
+    purchase_id: str
 
 
 class ApplyPurchase(Request[AppliedPurchase]):
-    """Do now what `billing.purchase_changed` would, for a caller who is waiting."""
+    """Do now what `billing.purchase_changed` would. Refused with `not_found` if erased."""
 
     TYPE = "accounts.apply_purchase.v1"
     purchase: Purchase

@@ -42,6 +42,9 @@ class KeyView(Model):
     grace_until: Time | None = None
     revoked_at: Time | None = None
     last_used_at: Time | None = None
+    monthly_budget: int | None = Field(None, description="The units that it may use in a month.")
+    budget_id: str | None = Field(None, description="A rotated key and its successor share one.")
+    budget_used: int | None = Field(None, description="This month. Only the gateway knows it.")
 
 
 class IssuedKey(ReplyWithGrants):
@@ -59,6 +62,7 @@ class CreateKey(Request[IssuedKey]):
     name: str | None = None
     scopes: list[str] | None = None
     expires_at: Time | None = None
+    monthly_budget: int | None = Field(None, ge=1)
 
 
 class RotateKey(Request[IssuedKey]):

@@ -140,6 +140,56 @@ class Quota(Facts):
     limit: int
     overage_price: Decimal | None = None
     can_upgrade: bool = True  # the owner can buy a tier that allows more
+    balance: int = 0  # of credits, which pay for what is past a monthly quota
+    can_buy: bool = False  # packs are sold, and would help
+
+
+class CreditsLow(Facts):
+    TEMPLATE = "credits_low"
+
+    balance: int
+    has_overage: bool = False
+    can_buy: bool = True
+
+
+class CreditsExpiring(Facts):
+    TEMPLATE = "credits_expiring"
+
+    units: int
+    expires_at: Time
+
+
+class CreditsTakenBack(Facts):
+    TEMPLATE = "credits_taken_back"
+
+    units: int
+    disputed: bool = False
+    balance: int
+    auto_top_up_ended: bool = False
+
+
+class CreditsUnusable(Facts):
+    TEMPLATE = "credits_unusable"
+
+    balance: int
+    tier: str | None = None  # that has no monthly quota, or None for a cancellation
+    planned_for: Time | None = None  # None if it has happened
+
+
+class TopUpFailed(Facts):
+    TEMPLATE = "top_up_failed"
+
+    pack: str
+    reason: Literal["declined", "needs_holder", "no_card"]
+    tries_left: int
+    balance: int
+
+
+class TopUpLimit(Facts):
+    TEMPLATE = "top_up_limit"
+
+    monthly_limit: Decimal
+    balance: int
 
 
 KINDS: dict[str, type[Facts]] = {
@@ -159,5 +209,11 @@ KINDS: dict[str, type[Facts]] = {
         PlanChanged,
         Cancelled,
         Quota,
+        CreditsLow,
+        CreditsExpiring,
+        CreditsTakenBack,
+        CreditsUnusable,
+        TopUpFailed,
+        TopUpLimit,
     )
 }

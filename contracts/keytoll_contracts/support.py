@@ -1,15 +1,17 @@
 """What operators ask of the services. An `account` is an id or an address."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from pydantic import Field, JsonValue
 
 from keytoll_contracts.access import Limits, ReplyWithGrants, Status, Usage
 from keytoll_contracts.accounts import AccountView, AuditEntry, ChangedAccount
 from keytoll_contracts.base import Command, Done, Model, Request
+from keytoll_contracts.credits import CreditsView
 from keytoll_contracts.keys import ChangedKeys, IssuedKey, KeyView
 
 ExportPart = Literal["account", "keys", "usage", "audit", "sessions"]
+EXPORT_PARTS = (*get_args(ExportPart), "usage_lines", "budget_usage", "credits", "credit_grants")
 _ACCOUNT_ID = r"^\w+$"
 
 
@@ -65,6 +67,7 @@ class AccountDetails(Model):
     keys: list[KeyView] = Field(description="Every live one, and the newest that have ended.")
     usage: Usage
     audit: list[AuditEntry] = Field(description="The latest entries, newest first.")
+    credits: CreditsView = CreditsView()
 
 
 class ShowAccount(Request[AccountDetails]):
@@ -100,6 +103,15 @@ class ExportAccount(Request[ExportPage]):
     TYPE = "accounts.export_account.v1"
     account: str
     part: ExportPart
+    after: str | None = None
+
+
+class ExportAccountV2(Request[ExportPage]):
+    """As the first version, with parts that a later release can add to."""
+
+    TYPE = "accounts.export_account.v2"
+    account: str
+    part: str = Field(description="One of EXPORT_PARTS.")
     after: str | None = None
 
 

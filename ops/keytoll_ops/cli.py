@@ -12,6 +12,7 @@ from keytoll_ops import demo, init, serving
 from keytoll_ops.accounts import commands as accounts
 from keytoll_ops.billing import commands as billing
 from keytoll_ops.console import commands as console
+from keytoll_ops.credits import commands as credits
 from keytoll_ops.dead_letters import commands as dead_letters
 from keytoll_ops.doctor import commands as doctor
 from keytoll_ops.keys import commands as keys
@@ -33,6 +34,7 @@ app.command()(console.console)
 app.add_typer(dead_letters.app, name="dlq")
 app.add_typer(accounts.app, name="accounts")
 app.add_typer(keys.app, name="keys")
+app.add_typer(credits.app, name="credits")
 app.add_typer(notices.app, name="notices")
 app.add_typer(billing.billing_app, name="billing")
 app.add_typer(billing.stripe_app, name="stripe")

@@ -100,12 +100,29 @@ class Config(Catalog):
         if pack not in self.packs:
             choice = f"Choose from: {', '.join(self.packs)}." if self.packs else "None are sold."
             raise Refused(ErrorCode.VALIDATION_ERROR, f"pack: Unknown pack. {choice}", "pack")
+        refused = self.why_no_packs(buyer)
+        if refused:
+            raise refused
+        return self.packs[pack]
+
+    def why_no_packs(self, buyer: AccountGrant) -> Refused | None:
         if buyer.status == "suspended":
-            raise Refused(ErrorCode.FORBIDDEN, "This account is suspended.")
+            return Refused(ErrorCode.FORBIDDEN, "This account is suspended.")
         if buyer.status in ("unpaid", "cancelled"):
-            message = "Credits can only be used on a running plan. Restart yours first."
-            raise Refused(ErrorCode.SUBSCRIPTION_INACTIVE, message)
+            message = "Credits can only be used on a plan that is running and paid."
+            return Refused(ErrorCode.SUBSCRIPTION_INACTIVE, message)
         if not can_use_credits(buyer.limits):
             message = "Credits pay for use past a monthly quota, and your plan has none."
-            raise Refused(ErrorCode.FORBIDDEN, message)
-        return self.packs[pack]
+            return Refused(ErrorCode.FORBIDDEN, message)
+        return None
+
+    @property
+    def has_credits(self) -> bool:
+        """Whether customers meet credits without an operator's giving them any."""
+        prepaid = any(tier.monthly_calls == 0 and not tier.overage for tier in self.tiers.values())
+        return bool(self.packs or prepaid or (self.signup and self.signup.credits))
+
+    @property
+    def sells_by_use(self) -> bool:
+        metered = any(rule.is_metered for rule in self.routes)
+        return self.has_credits or metered or "usage" in self.model_fields_set

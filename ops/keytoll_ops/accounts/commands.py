@@ -110,7 +110,7 @@ def list_accounts(
 
 @app.command()
 def show(account: Account, as_json: AsJson = False, directory: SandboxDir = None) -> None:
-    """Show an account, with its usage, open notices, keys and latest audit entries."""
+    """Show an account, with its usage, credits, open notices, keys and latest audit entries."""
 
     async def read(bus: "Bus") -> tuple[AccountDetails, OperatorNoticePage | None]:
         details = await ask(bus, ShowAccount(account=account))
@@ -132,6 +132,9 @@ def show(account: Account, as_json: AsJson = False, directory: SandboxDir = None
         notice_views.print_notices(notices)
     typer.echo()
     display.print_table(views.KEY_HEADINGS, map(views.key_row, details.keys))
+    if details.credits.grants:
+        typer.echo()
+        display.print_table(views.GRANT_HEADINGS, map(views.grant_row, details.credits.grants))
     typer.echo()
     display.print_table(views.AUDIT_HEADINGS, map(views.audit_row, details.audit))
 

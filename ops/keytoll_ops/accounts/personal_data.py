@@ -1,21 +1,21 @@
 """Exporting and erasing one person's data, across every service and the dead letters."""
 
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any
 
 from keytoll_chassis import clock
 from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import (
+    EXPORT_PARTS,
     CloseAccount,
     EraseAccount,
     EraseCustomer,
     ErasedCustomer,
     EraseRecipient,
-    ExportAccount,
+    ExportAccountV2,
     ExportCustomer,
-    ExportPart,
     FindPerson,
     Person,
 )
@@ -28,8 +28,8 @@ from keytoll_ops.dead_letters.collector import collect_once
 async def export(bus: Bus, account: str) -> dict[str, Any]:
     person = await ask(bus, FindPerson(account=account))
     parts: dict[str, list[Any]] = {}
-    for part in get_args(ExportPart) if person.has_account else ():
-        request = ExportAccount(account=person.account_id, part=part)
+    for part in EXPORT_PARTS if person.has_account else ():
+        request = ExportAccountV2(account=person.account_id, part=part)
         page = await ask(bus, request)
         parts[part] = list(page.records)
         while page.next:

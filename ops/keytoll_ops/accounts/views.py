@@ -5,12 +5,14 @@ from typing import Any
 from keytoll_catalog.money import format_micros
 from keytoll_chassis import clock
 from keytoll_contracts.accounts import AccountView, AuditEntry
+from keytoll_contracts.credits import CreditsView, GrantView
 from keytoll_contracts.keys import KeyView
 from keytoll_contracts.support import AccountDetails
 from keytoll_ops.display import printable
 
 ACCOUNT_HEADINGS = ("Account", "Address", "Name", "Tier", "Status", "Since")
 KEY_HEADINGS = ("Key", "Begins", "Name", "State", "Last used")
+GRANT_HEADINGS = ("Grant", "Source", "Units", "Taken back", "Left", "Made", "Expires")
 AUDIT_HEADINGS = ("Time", "Action", "By", "Details")
 
 
@@ -65,7 +67,27 @@ def detail_fields(details: AccountDetails) -> dict[str, object]:
         "Address proven": "yes" if details.proven else "no",
         "Calls": f"{used.day_calls:,} today, {used.month_calls:,} this month",
         "Overage": f"{used.overage_calls:,} calls, {format_micros(used.overage_micros)}",
+        **_credit_fields(details.credits),
     }
+
+
+def _credit_fields(credits: CreditsView) -> dict[str, object]:
+    fields: dict[str, object] = {}
+    if credits.grants or credits.balance:
+        fields["Credits"] = f"{credits.balance:,}"
+    auto = credits.auto_top_up
+    if auto:
+        bought, limit = format_micros(auto.month_micros), format_micros(auto.monthly_limit_micros)
+        fields["Automatic top-up"] = (
+            f"{auto.pack} under {auto.below:,}; {bought} of {limit} this month"
+        )
+    return fields
+
+
+def grant_row(grant: GrantView) -> tuple[object, ...]:
+    source = f"{grant.source} ({grant.pack})" if grant.pack else grant.source
+    numbers = (f"{number:,}" for number in (grant.units, grant.taken_back, grant.remaining))
+    return grant.id, source, *numbers, grant.created_at, grant.expires_at
 
 
 def key_row(key: KeyView) -> tuple[object, ...]:
@@ -74,6 +96,7 @@ def key_row(key: KeyView) -> tuple[object, ...]:
         until = key.grace_until or key.expires_at
         state = f"live until {printable(until)}" if until else "live"
         state += ", unproven" if key.unproven else ""
+        state += f", budget {key.monthly_budget:,}" if key.monthly_budget else ""
     return key.id, key.key_prefix, key.name, state, key.last_used_at
 
 

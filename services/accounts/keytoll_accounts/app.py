@@ -5,6 +5,8 @@ from keytoll_accounts.accounts.records import (
     ReservedEmailRepository,
 )
 from keytoll_accounts.audit.records import AuditRepository
+from keytoll_accounts.breakdown.records import BudgetRepository, LineRepository
+from keytoll_accounts.credits.records import GrantRepository, WalletRepository
 from keytoll_accounts.keys.records import ErasedKeyRepository, KeyRepository
 from keytoll_accounts.notices.records import NoticeRepository
 from keytoll_accounts.plans.records import TierPlanRepository
@@ -33,5 +35,9 @@ class App:
         self.tokens = TokenRepository(store)
         self.sessions = SessionRepository(store)
         self.usage = UsageRepository(store)
+        self.usage_lines = LineRepository(store)
+        self.budget_usage = BudgetRepository(store)
+        self.wallets = WalletRepository(store)
+        self.credit_grants = GrantRepository(store)
         self.notices = NoticeRepository(store)
         self.audit = AuditRepository(store)

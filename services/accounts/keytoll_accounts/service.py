@@ -15,6 +15,9 @@ from keytoll_accounts.accounts import (
 from keytoll_accounts.accounts import handlers as account_handlers
 from keytoll_accounts.app import App
 from keytoll_accounts.audit import handlers as audit_handlers
+from keytoll_accounts.breakdown import handlers as breakdown_handlers
+from keytoll_accounts.credits import auto_top_up, purchases, upkeep
+from keytoll_accounts.credits import handlers as credit_handlers
 from keytoll_accounts.imports import handlers as import_handlers
 from keytoll_accounts.keys import handlers as key_handlers
 from keytoll_accounts.keys import listing, secret_rotation
@@ -30,11 +33,15 @@ _HANDLER_MODULES = (
     admin_commands,
     admin_queries,
     audit_handlers,
+    auto_top_up,
+    breakdown_handlers,
+    credit_handlers,
     erasure,
     grants,
     import_handlers,
     key_handlers,
     listing,
+    purchases,
     secret_rotation,
     sign_in_handlers,
     subscriptions,
@@ -62,6 +69,7 @@ async def wire(chassis: Chassis) -> AsyncIterator[Wiring]:
             partial(
                 jobs.every, forget_seconds, partial(unpaid.forget_expired, app), "forget unpaid"
             ),
+            partial(jobs.every, upkeep.EVERY_SECONDS, partial(upkeep.run, app), "keep up credits"),
         ],
         prepare=prepare,
     )

@@ -20,18 +20,32 @@ from keytoll_gateway.routes import (
     account,
     billing,
     checkout,
+    credits,
     health,
     keys,
     reference,
     sign_in,
     signup,
+    usage_breakdown,
     webhooks,
 )
 from keytoll_gateway.web import error_handlers
 from keytoll_gateway.web.middleware import Middleware
 from keytoll_gateway.wiring import Gateway
 
-_ROUTES = (checkout, signup, sign_in, account, keys, billing, webhooks, reference, health)
+_ROUTES = (
+    checkout,
+    signup,
+    sign_in,
+    account,
+    usage_breakdown,
+    keys,
+    billing,
+    credits,
+    webhooks,
+    reference,
+    health,
+)
 
 
 @asynccontextmanager

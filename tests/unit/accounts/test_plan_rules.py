@@ -14,6 +14,7 @@ from keytoll_accounts.accounts import access_rules, proration
 from keytoll_accounts.accounts.records import Account, Assignment, status_filter, tier_filter
 from keytoll_accounts.plans.records import Plan
 from keytoll_accounts.plans.registry import Plans
+from keytoll_chassis import clock
 from keytoll_chassis.config import Config
 from keytoll_contracts.access import Limits, Status, SubscriptionStatus
 from keytoll_contracts.subscription import Subscription
@@ -270,3 +271,11 @@ def test_an_imported_tier_that_stripe_corrects_adds_nothing_to_the_quota():
     assert quota(linked, day(22)) == 3000
     linked = changed(imported, day(21.01), assignment=None, subscription=paid("small", day(11)))
     assert quota(linked, day(22)) == 2000
+
+
+def test_a_prepaid_tier_gets_no_share_of_a_quota():
+    text = CONFIG.replace("[tiers]", "billing = { prorate_quota = true }\n[tiers]")
+    plans = Plans(config(text + 'prepaid = { price = "5", monthly_calls = 0 }'))
+    now = clock.now()
+    grant = access_rules.account_grant(subscriber("prepaid", now), plans)
+    assert grant.limits_on(now.date()).monthly_calls == 0

@@ -141,3 +141,37 @@ def test_no_action_is_one_that_would_be_refused(context, tiers):
             if action.href in (CHECKOUT, "/dashboard/subscribe"):
                 assert not context.subscribed
                 assert set(action.fields[-1].options) <= set(config.checkout_tiers)
+
+
+ON_CARD, BY_CHECKOUT = "/v1/account/credits", "/v1/account/credits/checkout"
+TOP_UPS = {"top_up": ON_CARD, "top_up_checkout": BY_CHECKOUT}
+
+
+@pytest.mark.parametrize(
+    ("code", "context", "offered"),
+    [
+        ("insufficient_credits", on("large", plan_changes="none"), TOP_UPS),
+        ("quota_exceeded", on("large"), TOP_UPS),
+        ("quota_exceeded", on("large", subscribed=False), {"top_up": BY_CHECKOUT}),
+        ("quota_exceeded", on("large", restricted=True), {"top_up": "/auth/magic-link"}),
+        ("tier_limit_exceeded", on("small"), {"upgrade": PORTAL, "change_tier": TIER}),
+        ("key_budget_reached", on("large", restricted=True), {"sign_in": "/auth/magic-link"}),
+        (
+            "card_declined",
+            on("large", buying_credits=True),
+            {"top_up": BY_CHECKOUT, "upgrade": PORTAL},
+        ),
+        ("forbidden", on("small", buying_credits=True), {"upgrade": PORTAL, "change_tier": TIER}),
+    ],
+)
+def test_a_top_up_is_offered_where_it_helps_in_a_way_that_the_caller_can_take(
+    code, context, offered
+):
+    packs = {"big": {"price": "50", "units": 90}, "little": {"price": "5", "units": 5}}
+    site = {"name": "Acme", "public_url": "http://127.0.0.1"}
+    actions = body_of(code, context, Config(site=site, tiers=TIERS, packs=packs))["actions"]
+    assert {action["rel"]: action["href"] for action in actions} == offered
+    options = {field["name"]: field.get("options") for one in actions for field in one["fields"]}
+    assert options.get("pack", ["little", "big"]) == ["little", "big"]
+    if context.buying_credits:
+        assert "small" not in options.get("tier", [])

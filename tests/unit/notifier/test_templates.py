@@ -30,6 +30,12 @@ SUBJECTS = {
     "plan_changed": "plan changed",
     "cancelled": "cancelled",
     "quota": "0%",
+    "credits_low": "run",
+    "credits_expiring": "expires soon",
+    "credits_taken_back": "took back",
+    "credits_unusable": "out of use",
+    "top_up_failed": "top-up failed",
+    "top_up_limit": "reached its limit",
 }
 
 

@@ -6,16 +6,20 @@ from keytoll_accounts.accounts import access_rules
 from keytoll_accounts.accounts.admin_commands import find_account
 from keytoll_accounts.app import App
 from keytoll_accounts.audit import trail
+from keytoll_accounts.credits import ledger
 from keytoll_accounts.keys import keyring
 from keytoll_accounts.keys import rules as key_rules
 from keytoll_accounts.usage import totals
 from keytoll_chassis import clock
+from keytoll_chassis.errors import Refused
 from keytoll_chassis.messaging.handlers import handler
 from keytoll_chassis.storage.mongo import Record
+from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.support import (
     AccountDetails,
     AccountPage,
     ExportAccount,
+    ExportAccountV2,
     ExportPage,
     ListAccounts,
     ShowAccount,
@@ -48,11 +52,17 @@ async def show_account(app: App, request: ShowAccount) -> AccountDetails:
         keys=[key_rules.key_view(key, account, now) for key in keys.values()],
         usage=(await totals.today(app, [account.id]))[0],
         audit=(await trail.page(app, account.id, _RECENT)).entries,
+        credits=await ledger.page(app, account.id, _RECENT),
     )
 
 
 @handler
-async def export_account(app: App, request: ExportAccount) -> ExportPage:
+async def export_account_v1(app: App, request: ExportAccount) -> ExportPage:
+    return await export_account(app, ExportAccountV2(**request.model_dump()))
+
+
+@handler
+async def export_account(app: App, request: ExportAccountV2) -> ExportPage:
     account = await find_account(app, request.account)
     records: Sequence[Record]
     match request.part:
@@ -62,10 +72,20 @@ async def export_account(app: App, request: ExportAccount) -> ExportPage:
             records = await app.keys.oldest(account.id, _EXPORT_PAGE, request.after)
         case "usage":
             records = await app.usage.oldest(account.id, _EXPORT_PAGE, request.after)
+        case "usage_lines":
+            records = await app.usage_lines.oldest(account.id, _EXPORT_PAGE, request.after)
+        case "budget_usage":
+            records = await app.budget_usage.oldest(account.id, _EXPORT_PAGE, request.after)
+        case "credits":
+            records = list((await app.wallets.by_ids([account.id])).values())
+        case "credit_grants":
+            records = await app.credit_grants.by_id_order(account.id, _EXPORT_PAGE, request.after)
         case "audit":
             records = await app.audit.oldest(account.id, _EXPORT_PAGE, request.after)
         case "sessions":  # in one page, as a cursor would be a session's digest
             records = await app.sessions.of_account(account.id, _EXPORT_PAGE - 1)
+        case _:
+            raise Refused(ErrorCode.VALIDATION_ERROR, f"There is no part {request.part}.", "part")
     withheld = _WITHHELD.get(request.part)
     return ExportPage(
         records=[record.model_dump(mode="json", exclude=withheld) for record in records],

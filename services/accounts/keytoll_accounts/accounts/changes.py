@@ -4,6 +4,7 @@ from keytoll_accounts.accounts import access_rules, proration, unpaid
 from keytoll_accounts.accounts.records import Account
 from keytoll_accounts.app import App
 from keytoll_accounts.audit import trail
+from keytoll_accounts.credits import account_changes as credit_changes
 from keytoll_accounts.sign_in.principals import STRIPE, Actor
 from keytoll_chassis import clock
 from keytoll_contracts.access import Grants, Limits
@@ -43,6 +44,7 @@ async def save(app: App, account: Account, *, keep_own_limits: bool = False) -> 
             await end_own_limits(app, account, access_rules.tier_of(before), STRIPE)
         if _what_billing_follows(before) != _what_billing_follows(account):
             app.store.emit(ReviewCustomer(account_id=account.id))
+        await credit_changes.follow(app, before, account)
     account.version += 1
     account.last_plan = app.plans.known(access_rules.tier_of(account)) or account.last_plan
     await app.accounts.save(account)

@@ -63,12 +63,17 @@ async def erase_account(app: App, request: EraseAccount) -> Done:
     while keys := await app.keys.oldest(request.account_id, _PAGE):
         await _erase_keys(app, keys)
     await app.usage.delete_of_account(request.account_id)
+    await app.usage_lines.delete_of_account(request.account_id)
+    await app.budget_usage.delete_of_account(request.account_id)
+    await app.credit_grants.delete_of_account(request.account_id)
     await app.notices.delete_of_account(request.account_id)
     # The trail may be too long for one transaction, which then deletes only what came since.
     await app.audit.delete_of_account(request.account_id)
 
     async def finish() -> None:
         await app.audit.delete_of_account(request.account_id)
+        await app.credit_grants.delete_of_account(request.account_id)
+        await app.wallets.delete(request.account_id)
         await app.sessions.delete_of_account(request.account_id)
         await app.tokens.delete_of_account(request.account_id)
         # Once the email is not reserved, no later event of billing's can open the account again.

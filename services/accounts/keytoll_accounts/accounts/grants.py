@@ -2,6 +2,7 @@
 
 from keytoll_accounts.accounts import access_rules
 from keytoll_accounts.app import App
+from keytoll_accounts.credits import ledger
 from keytoll_accounts.keys import rules as key_rules
 from keytoll_accounts.keys.records import Key
 from keytoll_accounts.usage import totals
@@ -21,6 +22,7 @@ async def find_grants(app: App, request: FindGrants) -> FoundGrants:
         grants=Grants(
             keys=[key_rules.key_grant(key) for key in keys],
             accounts=[access_rules.account_grant(account, app.plans) for account in accounts],
+            credits=await ledger.for_the_gate(app, [account.id for account in accounts]),
         ),
         usage=await totals.today(app, [a.id for a in accounts]) if request.with_usage else [],
     )

@@ -6,6 +6,7 @@ from keytoll_accounts.accounts import access_rules, changes
 from keytoll_accounts.accounts.records import Account
 from keytoll_accounts.app import App
 from keytoll_accounts.audit import trail
+from keytoll_accounts.credits import ledger
 from keytoll_accounts.keys import keyring
 from keytoll_accounts.keys.keyring import KeyOptions
 from keytoll_accounts.notices import sending as notices
@@ -56,7 +57,9 @@ async def issue_signup_key(app: App, request: IssueSignupKey) -> IssuedKey:
     ended = await keyring.revoke(app, account, actor, *await keyring.unproven_keys(app, account))
     issued = await keyring.issue(app, account, actor, KeyOptions(unproven=True))
     grants = Grants(
-        keys=[*ended.keys, *issued.grants.keys], accounts=changes.grants_of(app, account).accounts
+        keys=[*ended.keys, *issued.grants.keys],
+        accounts=changes.grants_of(app, account).accounts,
+        credits=await ledger.for_the_gate(app, [account.id]),
     )
     return IssuedKey(
         account_id=account.id, key=issued.key, sealed_key=issued.sealed_key, grants=grants
@@ -117,6 +120,8 @@ async def _open(
         subscription=subscription,
     )
     await changes.record_opened(app, account, STRIPE)
+    if by_card:
+        await ledger.add_signup_credits(app, account)
     return account
 
 

@@ -39,7 +39,13 @@ async def create_key(app: App, request: CreateKey) -> IssuedKey:
             ErrorCode.VALIDATION_ERROR, "expires_at: Must be in the future.", "expires_at"
         )
     await _require_room(app, principal)
-    options = KeyOptions(request.name, request.scopes, request.expires_at, principal.is_unproven)
+    options = KeyOptions(
+        request.name,
+        request.scopes,
+        request.expires_at,
+        principal.is_unproven,
+        request.monthly_budget,
+    )
     issued = await keyring.issue(app, principal.account, principal.actor, options)
     await key_mails.notify_created(app, principal.account, principal.actor, issued.key)
     return issued
@@ -56,7 +62,9 @@ async def rotate_key(app: App, request: RotateKey) -> IssuedKey:
     if request.grace_seconds:
         await _require_room(app, principal)
         grace_until = now + timedelta(seconds=request.grace_seconds)
-    options = KeyOptions(old.name, old.scopes, old.expires_at, old.unproven)
+    options = KeyOptions(
+        old.name, old.scopes, old.expires_at, old.unproven, old.monthly_budget, old.budget_id
+    )
     new, sealed = await keyring.mint(app, account, options)
     await keyring.end(app, old, grace_until)
     await trail.record(

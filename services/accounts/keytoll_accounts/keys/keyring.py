@@ -27,6 +27,8 @@ class KeyOptions:
     scopes: list[str] | None = None
     expires_at: datetime | None = None
     unproven: bool = False
+    monthly_budget: int | None = None
+    budget_id: str | None = None  # to go on with another key's budget
 
 
 def generate(style: KeyStyle) -> str:
@@ -47,14 +49,17 @@ async def mint(app: App, account: Account, options: KeyOptions) -> tuple[Key, st
     style = app.config.key_style(access_rules.tier_of(account))
     secret = generate(style)
     sealed = app.sealer.seal(secret)
+    key_id = new_id("key")
     key = Key(
-        id=new_id("key"),
+        id=key_id,
         account_id=account.id,
         digests=app.peppers.digests(secret.encode()),
         prefix=secret[: len(style.prefix) + SHOWN_CHARACTERS],
         sealed=sealed if style.viewable else None,
         name=options.name,
         scopes=options.scopes,
+        monthly_budget=options.monthly_budget,
+        budget_id=(options.budget_id or key_id) if options.monthly_budget else None,
         unproven=options.unproven,
         created_at=clock.now(),
         expires_at=options.expires_at,

@@ -28,6 +28,8 @@ class Key(Record):
     sealed: str | None = None  # only while a viewable key is live
     name: str | None = None
     scopes: list[str] | None = None
+    monthly_budget: int | None = None
+    budget_id: str | None = None  # with a budget: the first key of its line of rotations
     unproven: bool = False  # made before the account's email was verified, or by such a key
     version: int = 1
     created_at: datetime
@@ -53,6 +55,13 @@ class KeyRepository:
 
     async def get(self, key_id: str) -> Key | None:
         return await self._records.get(key_id)
+
+    async def by_ids(self, account_id: str, key_ids: Sequence[str]) -> list[Key]:
+        return await self._records.find({"_id": {"$in": key_ids}, "account_id": account_id})
+
+    async def live_with_budgets(self, account_ids: Sequence[str], now: datetime) -> list[Key]:
+        live = {"account_id": {"$in": account_ids}, "ends_at": {"$gt": now}}
+        return await self._records.find({**live, "budget_id": {"$type": "string"}})
 
     async def by_digest(self, digests: Sequence[str]) -> Key | None:
         """`digests` are those of one key, under each pepper."""

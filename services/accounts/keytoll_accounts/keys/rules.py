@@ -27,6 +27,8 @@ def key_grant(key: Key) -> KeyGrant:
         revoked=key.revoked_at is not None,
         valid_until=None if key.ends_at == NEVER else key.ends_at,
         scopes=key.scopes,
+        monthly_budget=key.monthly_budget,
+        budget_id=key.budget_id,
     )
 
 
@@ -46,6 +48,8 @@ def key_view(key: Key, account: Account, now: datetime) -> KeyView:
         grace_until=key.grace_until,
         revoked_at=key.revoked_at or (None if live else key.grace_until),
         last_used_at=key.last_used_at,
+        monthly_budget=key.monthly_budget,
+        budget_id=key.budget_id,
     )
 
 

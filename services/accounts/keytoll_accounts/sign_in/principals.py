@@ -42,10 +42,10 @@ class Principal:
 
     def require_unrestricted(self) -> None:
         if self.key and key_rules.is_restricted(self.key):
-            raise Refused(
-                ErrorCode.FORBIDDEN,
-                "A key with scopes, an expiry or a grace period cannot manage the account.",
+            bounds = (
+                "a budget" if self.key.monthly_budget else "scopes, an expiry or a grace period"
             )
+            raise Refused(ErrorCode.FORBIDDEN, f"A key with {bounds} cannot manage the account.")
 
     def require_unsuspended(self) -> None:
         if self.account.suspended:

@@ -5,14 +5,15 @@ from functools import partial
 
 from keytoll_accounts.accounts import access_rules
 from keytoll_accounts.app import App
+from keytoll_accounts.credits import ledger
 from keytoll_accounts.notices import sending as notices
 from keytoll_accounts.notices.records import SentNotice, notice_id
+from keytoll_catalog.allowances import warnings_reached
 from keytoll_catalog.money import format_micros
 from keytoll_chassis import clock
 from keytoll_contracts import mails
 from keytoll_contracts.gateway import QuotaLevel, UsageCounted
 
-_PERCENTS = (80, 100)
 MAX_MAILS = 5  # at each percentage, in one day or month
 
 
@@ -25,8 +26,7 @@ async def warn_of_quotas(app: App, event: UsageCounted) -> None:
         )
         for one in event.accounts
         for level in one.levels
-        for percent in _PERCENTS
-        if level.used * 100 >= level.limit * percent
+        for percent in warnings_reached(level.used, level.limit)
     }
     if not reached:
         return
@@ -61,7 +61,12 @@ async def _warn(app: App, record_id: str, account_id: str, level: QuotaLevel, pe
     overage_price = None
     if price and level.quota == "month":
         overage_price = Decimal(format_micros(price))
+    balance = 0
+    if level.quota == "month":
+        balance = await ledger.balance(app, await app.wallets.get(account_id))
     facts = mails.Quota(
+        balance=balance,
+        can_buy=level.quota == "month" and bool(app.config.packs),
         percent=percent,
         quota=level.quota,
         used=level.used,

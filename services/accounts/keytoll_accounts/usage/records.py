@@ -8,7 +8,7 @@ from pymongo import UpdateOne
 
 from keytoll_chassis.storage.mongo import Record, expiring
 from keytoll_chassis.storage.store import Store
-from keytoll_contracts.gateway import AccountTallies, UsageCounted
+from keytoll_contracts.gateway import AccountItems, AccountTallies, UsageCounted
 
 KEPT_FOR = timedelta(days=2 * 366)
 
@@ -25,6 +25,8 @@ class MonthUsage(Record):
     INDEXES = (expiring("expires_at"),)
 
     tallies: dict[str, Totals] = {}
+    # Named EPOCH|DAY|KIND. They stand apart, as release 0.1 reads every tally as calls.
+    credit_tallies: dict[str, Totals] = {}
     expires_at: datetime
 
 
@@ -47,19 +49,37 @@ class UsageRepository:
     async def add(self, report: UsageCounted) -> None:
         await self._records.bulk([each for one in report.accounts for each in _updates(one)])
 
+    async def add_credit_tallies(self, reports: Iterable[AccountItems]) -> None:
+        await self._records.bulk([each for one in reports for each in _credit_updates(one)])
+
     async def delete_of_account(self, account_id: str) -> None:
         await self._records.delete({"_id": {"$regex": rf"^{account_id}\|"}})
 
 
 def _updates(report: AccountTallies) -> Iterator[UpdateOne]:
-    """The counters only grow, so keeping the largest makes repeats and any order harmless."""
     months: dict[date, dict[str, int]] = {}
     for tally in report.tallies:
         path = f"tallies.{tally.life}|{tally.day.day}|{tally.kind}|{tally.price_micros}"
         totals = months.setdefault(tally.day.replace(day=1), {})
         totals[f"{path}.counted"] = tally.counted
         totals[f"{path}.returned"] = tally.returned
+    return _keep_largest(report.account_id, months)
+
+
+def _credit_updates(report: AccountItems) -> Iterator[UpdateOne]:
+    months: dict[date, dict[str, int]] = {}
+    for tally in report.tallies:
+        if tally.kind != "budget":
+            path = f"credit_tallies.{report.life}|{tally.day.day}|{tally.kind}"
+            totals = months.setdefault(tally.day.replace(day=1), {})
+            totals[f"{path}.counted"] = tally.counted
+            totals[f"{path}.returned"] = tally.returned
+    return _keep_largest(report.account_id, months)
+
+
+def _keep_largest(account_id: str, months: dict[date, dict[str, int]]) -> Iterator[UpdateOne]:
+    """The counters only grow, so keeping the largest makes repeats and any order harmless."""
     for first, totals in months.items():
         expires_at = datetime(first.year, first.month, 1, tzinfo=UTC) + KEPT_FOR
         change = {"$max": totals, "$setOnInsert": {"expires_at": expires_at}}
-        yield UpdateOne({"_id": month_id(report.account_id, first)}, change, upsert=True)
+        yield UpdateOne({"_id": month_id(account_id, first)}, change, upsert=True)

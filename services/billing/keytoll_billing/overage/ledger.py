@@ -155,7 +155,8 @@ def _new_entry(app: App, account_id: str, amount: int, invoice_id: str | None) -
         account_id=account_id,
         amount=amount,
         currency=app.config.billing.currency,
-        description=f"{app.config.site.name}: calls past the quota, up to {now:%Y-%m-%d}",
+        description=f"{app.config.site.name}: {app.config.usage.plural} past the quota, "
+        f"up to {now:%Y-%m-%d}",
         created_at=now,
         invoice_id=invoice_id,
     )

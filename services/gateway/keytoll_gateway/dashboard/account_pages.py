@@ -15,10 +15,11 @@ from keytoll_gateway.dashboard.public_pages import sign_in_form
 from keytoll_gateway.dashboard.rendering import Page
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import daily_usage
+from keytoll_gateway.routes.keys import with_budget_use
 from keytoll_gateway.web.request_context import RequestContext
 
 _GRACE_SECONDS = (3600, 86400, 7 * 86400)
-_PAGE_ROWS = 25
+PAGE_ROWS = 25
 _MOST_KEYS = 500  # in one reply, and the most that keys.max_live can be
 
 
@@ -65,21 +66,21 @@ async def review(owner: Owner) -> Page:
 async def overview(owner: Owner) -> Page:
     ctx, grant = owner.ctx, owner.account.grant
     length = 90 if ctx.request.query_params.get("days") == "90" else 30
-    usage, history, live = await asyncio.gather(
-        ctx.gateway.gate.usage(grant.account_id),
+    gate, history, live = await asyncio.gather(
+        ctx.gateway.gate.live_usage(grant.account_id),
         daily_usage(ctx, owner.credential, length),
         owner.live_keys(),
     )
     tier = own_tier(ctx.config, owner.account)
-    values = {"tier": tier, "usage": usage, "chart": chart(history, length), "keys": live}
-    return Page("overview.html", values)
+    values = {"tier": tier, "chart": chart(history, length), "keys": live}
+    return Page("overview.html", {**values, "usage": gate.usage, "balance": gate.balance.units})
 
 
 async def keys(owner: Owner) -> Page:
     config = owner.ctx.config
     live = await owner.live_keys()
     # Live keys are listed apart, so a page of ended ones may have to look past all of them.
-    limit = min(len(live) + _PAGE_ROWS + 1, _MOST_KEYS)
+    limit = min(len(live) + PAGE_ROWS + 1, _MOST_KEYS)
     listed = await owner.ctx.query(
         ListKeys(credential=owner.credential, limit=limit, after=owner.cursor)
     )
@@ -88,10 +89,10 @@ async def keys(owner: Owner) -> Page:
     return Page(
         "keys.html",
         {
-            "keys": live,
-            "ended_keys": ended[:_PAGE_ROWS],
+            "keys": await with_budget_use(owner.ctx, owner.credential, live),
+            "ended_keys": ended[:PAGE_ROWS],
             "after": owner.cursor,
-            "older": ended[_PAGE_ROWS - 1].id if len(ended) > _PAGE_ROWS else listed.next,
+            "older": ended[PAGE_ROWS - 1].id if len(ended) > PAGE_ROWS else listed.next,
             "max_keys": config.keys.max_live,
             "viewable": config.key_style(owner.account.grant.tier).viewable,
             "graces": sorted({min(seconds, most) for seconds in _GRACE_SECONDS} - {0}),
@@ -102,8 +103,9 @@ async def keys(owner: Owner) -> Page:
 
 async def billing(owner: Owner) -> Page:
     ctx = owner.ctx
-    usage = await ctx.gateway.gate.usage(owner.account.grant.account_id)
-    return Page("billing.html", {**billing_values(ctx.config, owner.account), "usage": usage})
+    gate = await ctx.gateway.gate.live_usage(owner.account.grant.account_id)
+    values = billing_values(ctx.config, owner.account, gate.balance.units)
+    return Page("billing.html", {**values, "usage": gate.usage})
 
 
 async def portal(owner: Owner) -> Page:
@@ -116,7 +118,7 @@ async def portal(owner: Owner) -> Page:
 
 
 async def activity(owner: Owner) -> Page:
-    request = ReadAudit(credential=owner.credential, limit=_PAGE_ROWS, after=owner.cursor)
+    request = ReadAudit(credential=owner.credential, limit=PAGE_ROWS, after=owner.cursor)
     trail = await owner.ctx.query(request)
     prefixes = {}
     if any(entry.actor.startswith("key:") for entry in trail.entries):

@@ -13,13 +13,14 @@ Offer = Literal["current", "planned", "subscribe", "restart", "upgrade", "switch
 Obstacle = Literal["suspended", "seller", "overdue"]
 
 
-def billing_values(config: Config, account: AccountView) -> dict[str, object]:
+def billing_values(config: Config, account: AccountView, balance: int = 0) -> dict[str, object]:
     plans = plans_by_price(config)
     return {
         "tier": own_tier(config, account),
         "plans": plans,
         "offers": {name: offer(config, account, name) for name in plans},
         "obstacle": obstacle(account),
+        "balance": balance,
     }
 
 

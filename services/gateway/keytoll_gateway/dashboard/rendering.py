@@ -14,6 +14,7 @@ from keytoll_catalog.money import format_micros, show_money
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
 from keytoll_gateway.dashboard import wording
+from keytoll_gateway.dashboard.price_list import price_list
 from keytoll_gateway.dashboard.protections import page_headers
 
 OWN_TEMPLATES = jinja2.PackageLoader("keytoll_gateway", "templates/dashboard")
@@ -58,15 +59,24 @@ class Pages:
             self_serve_tiers=config.self_serve_tiers,
             link_seconds=config.sign_in.link_seconds,
             asset=self.asset,
+            unit=config.usage,
+            packs=config.packs_by_price,
+            has_credits=config.has_credits,
+            signup_credits=config.signup.credits if config.signup else 0,
+            price_list=price_list(config),
         )
         self.templates.filters.update(
             plan=config.title,
+            pack=config.pack_title,
+            quantity=partial(config.usage.show, currency=currency),
+            figure=partial(wording.figure, unit=config.usage, currency=currency),
+            as_typed=partial(wording.as_typed, unit=config.usage),
             number=wording.number,
             counted=wording.counted,
             decimal=format_micros,
             money=partial(show_money, currency=currency),
             price=partial(wording.price, currency=currency),
-            allowances=partial(wording.allowances, currency=currency),
+            allowances=partial(wording.allowances, currency=currency, unit=config.usage),
             features=wording.features,
             interval=wording.interval,
             day=wording.day,

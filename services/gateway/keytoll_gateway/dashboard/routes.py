@@ -10,7 +10,7 @@ from fastapi.responses import RedirectResponse
 from keytoll_contracts.accounts import Identify
 from keytoll_contracts.billing import OpenCheckout
 from keytoll_contracts.errors import ErrorCode
-from keytoll_gateway.dashboard import account_pages, public_pages
+from keytoll_gateway.dashboard import account_pages, credit_pages, public_pages
 from keytoll_gateway.dashboard.rendering import ASSET_TYPES, Page, Pages
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.billing import Portal, TierChangeBody
@@ -65,6 +65,8 @@ _for_anyone("return", public_pages.back_from_stripe)
 _for_the_owner("", account_pages.overview)
 _for_the_owner("keys", account_pages.keys)
 _for_the_owner("billing", account_pages.billing)
+_for_the_owner("credits", credit_pages.credits)
+_for_the_owner("usage", credit_pages.usage)
 _for_the_owner("portal", account_pages.portal)
 _for_the_owner("activity", account_pages.activity)
 _for_the_owner("account", account_pages.account)
@@ -87,7 +89,7 @@ async def asset(ctx: Context, version: str, name: str) -> Response:
     return Response(pages.assets[name], headers={"Cache-Control": keep}, media_type=media_type)
 
 
-@router.post("/dashboard/subscribe")
+@router.post("/dashboard/subscribe", response_model_exclude_none=True)
 async def subscribe(ctx: Context, owner: SignedIn, body: TierChangeBody) -> Portal:
     """Checkout for an owner with no card on file. POST /auth/checkout would want a key."""
     ctx.config.require_tier(body.tier, ctx.config.checkout_tiers)

@@ -8,9 +8,12 @@ from keytoll_chassis import clock
 from keytoll_chassis.config import Config
 from keytoll_contracts.access import AccountGrant, Status, Usage
 from keytoll_contracts.accounts import AccountView, AuditEntry, DayUsage
+from keytoll_contracts.credits import AutoTopUpState, CreditsView, GrantView
 from keytoll_contracts.keys import KeyView
 from keytoll_contracts.subscription import Subscription
+from keytoll_contracts.usage import UsageSum, UsageSums
 from keytoll_gateway.dashboard.chart import chart
+from keytoll_gateway.dashboard.credit_pages import credits_values, recent_months, usage_values
 from keytoll_gateway.dashboard.plans import billing_values
 from keytoll_gateway.dashboard.public_pages import plans_by_price, sign_in_form
 from keytoll_gateway.dashboard.rendering import CARD_PAGE, Page
@@ -84,6 +87,7 @@ def _account_pages(config: Config, account: AccountView, in_use: bool) -> Iterat
     plan = {
         "tier": config.tiers[account.grant.tier],
         "usage": Usage(account_id="acct_0", day=now.date(), day_calls=calls, month_calls=calls),
+        "balance": calls,
     }
     days = chart([DayUsage(day=now.date(), calls=calls, overage_calls=0)], 30)
     keys, paging = [key] * in_use, {"after": None, "older": None}
@@ -92,10 +96,33 @@ def _account_pages(config: Config, account: AccountView, in_use: bool) -> Iterat
         ("overview.html", "", {**plan, "chart": days, "keys": keys}),
         ("review.html", "", {"keys": [key]}),
         ("keys.html", "keys", {"keys": keys, "ended_keys": [ended] * in_use, **terms, **paging}),
-        ("billing.html", "billing", {**plan, **billing_values(config, account)}),
+        ("billing.html", "billing", {**plan, **billing_values(config, account, calls)}),
+        ("credits.html", "credits", credits_values(config, account, _credits(config, in_use))),
+        ("usage.html", "usage", _usage(in_use)),
         ("portal.html", "portal", {}),
         ("activity.html", "activity", {"entries": [entry] * in_use, "prefixes": {}, **paging}),
         ("account.html", "account", {}),
     ]
     for template, section, values in pages:
         yield Page(template, {"account": account, "section": section, "now": now, **values})
+
+
+def _credits(config: Config, in_use: bool) -> CreditsView:
+    if not in_use:
+        return CreditsView()
+    pack = next(iter(config.packs), "small")
+    grant = GrantView(
+        id="grant_0", source="purchase", pack=pack, units=500, remaining=120, created_at=clock.now()
+    )
+    automatic = AutoTopUpState(below=100, pack=pack, monthly_limit_micros=50_000_000)
+    return CreditsView(balance=120, grants=[grant], auto_top_up=automatic)
+
+
+def _usage(in_use: bool) -> dict[str, object]:
+    today = clock.now().date()
+
+    def of(name: str) -> list[UsageSum]:
+        return [UsageSum(of=name, calls=120, units=120)] if in_use else []
+
+    sums = UsageSums(by_day=of(str(today)), by_key=of("key_0"), by_label=of(""), keys={})
+    return usage_values(today.replace(day=1), recent_months(today), sums)

@@ -5,6 +5,7 @@ from datetime import UTC, date, datetime
 from decimal import Decimal
 
 from keytoll_catalog.money import show_money, to_micros
+from keytoll_catalog.units import UsageUnit
 from keytoll_chassis import clock
 from keytoll_contracts.access import Limits
 from keytoll_contracts.subscription import Subscription
@@ -54,17 +55,32 @@ def ago(moment: datetime) -> str:
     return f"{span(seconds)} ago" if seconds < _RECENT_SECONDS else day(moment)
 
 
-def allowances(limits: Limits, currency: str) -> list[str]:
+def figure(quantity: int, unit: UsageUnit, currency: str) -> str:
+    """A quantity under a heading that names the unit."""
+    return unit.show(quantity, currency) if unit.unit_value else number(quantity)
+
+
+def as_typed(quantity: int, unit: UsageUnit) -> str:
+    """For a form's field: its worth if the unit has a value, and otherwise its count."""
+    return f"{(quantity * (unit.unit_value or Decimal(1))).normalize():f}"
+
+
+def allowances(limits: Limits, currency: str, unit: UsageUnit) -> list[str]:
     lines = []
     if limits.monthly_calls:
-        lines.append(f"{counted(limits.monthly_calls, 'call')} a month")
+        lines.append(f"{unit.show(limits.monthly_calls, currency)} a month")
     if limits.overage_micros:
-        lines.append(f"Then {show_money(limits.overage_micros, currency)} a call")
+        each = f"{show_money(limits.overage_micros, currency)} {unit.each}"
+        lines.append(f"Then {each}" if limits.monthly_calls else each)
+    elif limits.monthly_calls == 0:
+        lines.append("Pay as you go, with prepaid credits")
     if limits.daily_calls:
-        lines.append(f"{counted(limits.daily_calls, 'call')} a day")
-    lines = lines or ["Unlimited calls"]
+        lines.append(f"{unit.show(limits.daily_calls, currency)} a day")
+    lines = lines or [f"Unlimited {'use' if unit.unit_value else unit.plural}"]
     if limits.rpm:
         lines.append(f"{counted(limits.rpm, 'call')} a minute")
+    if limits.concurrency:
+        lines.append(f"{counted(limits.concurrency, 'call')} at a time")
     return lines
 
 

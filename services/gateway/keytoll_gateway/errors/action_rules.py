@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
+from keytoll_catalog.packs import can_use_credits
 from keytoll_catalog.upgrades import can_move_to_any, larger_tiers
 from keytoll_chassis.config import Config
 from keytoll_contracts.access import PlanChanges, Status
@@ -14,6 +15,8 @@ class ActionContext:
     """What decides which steps are open. By default, that of a caller who is not known."""
 
     signing_up: bool = False  # the refused request was a card signup
+    buying_credits: bool = False  # the refused request was about a pack
+    tier_to_confirm: str | None = None  # a change to it would leave credits unusable
     by_session: bool = False  # and not by key
     restricted: bool = False  # its key may not manage the account
     status: Status | None = None  # None if the account was not read
@@ -33,6 +36,10 @@ class Step(Enum):
     SIGN_IN = auto()
     LIST_KEYS = auto()
     RAISE_SPEND_CAP = auto()
+    TOP_UP_ON_CARD = auto()
+    TOP_UP_BY_CHECKOUT = auto()
+    TOP_UP_IN_ANOTHER_WAY = auto()
+    CONFIRM_TIER = auto()
     CHECKOUT = auto()
     CHANGE_TIER = auto()
     UPGRADE_BY_CHECKOUT = auto()
@@ -43,13 +50,21 @@ class Step(Enum):
     CHANGE_CARD_IN_PORTAL = auto()
     CANCEL_IN_PORTAL = auto()
     ASK_THE_OWNER = auto()
+    ASK_THE_OWNER_TO_TOP_UP = auto()
+    ASK_THE_OWNER_FOR_A_KEY = auto()
     CONTACT_THE_SELLER = auto()
 
 
 def tiers_to_offer(code: ErrorCode, context: ActionContext, config: Config) -> list[str]:
     """After a limit, those that would lift it at once. A downgrade waits for the period's end."""
+    if context.tier_to_confirm:
+        return [context.tier_to_confirm]
+    if context.buying_credits:
+        tiers = config.self_serve_tiers
+        return [name for name in tiers if can_use_credits(config.tiers[name].limits)]
     if code not in (
         ErrorCode.TIER_LIMIT_EXCEEDED,
+        ErrorCode.INSUFFICIENT_CREDITS,
         ErrorCode.QUOTA_EXCEEDED,
         ErrorCode.SPEND_CAP_REACHED,
     ):
@@ -57,7 +72,7 @@ def tiers_to_offer(code: ErrorCode, context: ActionContext, config: Config) -> l
     present = context.tier or ""
     if code == ErrorCode.TIER_LIMIT_EXCEEDED:
         return larger_tiers(config, present, "day", context.daily_calls)
-    count_overage = code == ErrorCode.QUOTA_EXCEEDED  # more overage is no help at a spend cap
+    count_overage = code != ErrorCode.SPEND_CAP_REACHED  # more overage is no help there
     return larger_tiers(config, present, "month", context.monthly_calls, count_overage)
 
 
@@ -73,10 +88,18 @@ def steps_after(code: ErrorCode, context: ActionContext, config: Config) -> list
         return ways_in
     if context.signing_up and code in (ErrorCode.VALIDATION_ERROR, ErrorCode.FORBIDDEN):
         return checkout
+    if code == ErrorCode.KEY_BUDGET_REACHED:
+        return [Step.ASK_THE_OWNER_FOR_A_KEY]
     steps = _for_an_account(code, context, config)
     if context.restricted and steps and steps[0] is not Step.CONTACT_THE_SELLER:
-        return [Step.ASK_THE_OWNER]
+        return list(dict.fromkeys(_through_the_owner(step) for step in steps))
     return steps
+
+
+def _through_the_owner(step: Step) -> Step:
+    if step in (Step.TOP_UP_ON_CARD, Step.TOP_UP_BY_CHECKOUT, Step.TOP_UP_IN_ANOTHER_WAY):
+        return Step.ASK_THE_OWNER_TO_TOP_UP
+    return Step.ASK_THE_OWNER
 
 
 def _for_an_account(code: ErrorCode, context: ActionContext, config: Config) -> list[Step]:
@@ -85,10 +108,25 @@ def _for_an_account(code: ErrorCode, context: ActionContext, config: Config) -> 
     match code:
         case ErrorCode.TOO_MANY_KEYS:
             return [Step.LIST_KEYS]
-        case ErrorCode.TIER_LIMIT_EXCEEDED | ErrorCode.QUOTA_EXCEEDED:
+        case ErrorCode.TIER_LIMIT_EXCEEDED:
             return _upgrades(code, context, config) or [Step.CONTACT_THE_SELLER]
+        case ErrorCode.INSUFFICIENT_CREDITS:
+            steps = [*_top_ups(context, config), *_upgrades(code, context, config)]
+            return steps or [Step.CONTACT_THE_SELLER]
+        case ErrorCode.QUOTA_EXCEEDED:
+            steps = [*_upgrades(code, context, config), *_top_ups(context, config)]
+            return steps or [Step.CONTACT_THE_SELLER]
         case ErrorCode.SPEND_CAP_REACHED:
-            return [Step.RAISE_SPEND_CAP, *_upgrades(code, context, config)]
+            upgrades = _upgrades(code, context, config)
+            return [Step.RAISE_SPEND_CAP, *upgrades, *_top_ups(context, config)]
+        case ErrorCode.VALIDATION_ERROR if context.tier_to_confirm:
+            return [Step.CONFIRM_TIER]
+        case ErrorCode.CARD_DECLINED if context.buying_credits and context.subscribed:
+            return [Step.TOP_UP_BY_CHECKOUT, Step.CHANGE_CARD_IN_PORTAL]
+        case ErrorCode.CARD_DECLINED if context.buying_credits:
+            return [Step.TOP_UP_BY_CHECKOUT]
+        case ErrorCode.FORBIDDEN if context.buying_credits:  # its tier has no monthly quota
+            return _upgrades(code, context, config) or [Step.CONTACT_THE_SELLER]
         case ErrorCode.SUBSCRIPTION_INACTIVE:
             return _ways_back(context, config)
         case ErrorCode.CARD_DECLINED if _can_check_out(context, config):
@@ -110,6 +148,14 @@ def _while_suspended(code: ErrorCode, context: ActionContext) -> list[Step]:
 
 def _can_check_out(context: ActionContext, config: Config) -> bool:
     return context.status is not None and not context.subscribed and bool(config.checkout_tiers)
+
+
+def _top_ups(context: ActionContext, config: Config) -> list[Step]:
+    if not config.packs:
+        return []
+    if context.subscribed:  # any other account is unlikely to have a card on file
+        return [Step.TOP_UP_ON_CARD, Step.TOP_UP_IN_ANOTHER_WAY]
+    return [Step.TOP_UP_BY_CHECKOUT]
 
 
 def _upgrades(code: ErrorCode, context: ActionContext, config: Config) -> list[Step]:

@@ -25,6 +25,8 @@ _PORTAL, _TIER = "POST /auth/billing-portal", "POST /v1/account/tier"
 _CHECKOUT, _SIGN_IN = "POST /auth/checkout", "POST /auth/magic-link"
 _SUBSCRIBE = "Subscribe, and keep this key. Pay at the `checkout_url` in the answer."
 _ON_THE_CARD = "Change the plan, on the card on file."
+_PACK_CHECKOUT = "POST /v1/account/credits/checkout"
+_BY_A_PERSON = "Buy a pack of credits. A person pays at the `checkout_url` in the answer."
 _WORDINGS = {
     Step.CHECKOUT_BY_MAIL: _Wording(
         "checkout",
@@ -59,6 +61,35 @@ _WORDINGS = {
         "This key cannot change the plan. Mail the account's owner a sign-in link.",
         ("email",),
         anonymous=True,
+    ),
+    Step.ASK_THE_OWNER_TO_TOP_UP: _Wording(
+        "top_up",
+        _SIGN_IN,
+        "This key cannot buy credits. Mail the account's owner a sign-in link.",
+        ("email",),
+        anonymous=True,
+    ),
+    Step.ASK_THE_OWNER_FOR_A_KEY: _Wording(
+        "sign_in",
+        _SIGN_IN,
+        "This key cannot raise its budget. Mail a sign-in link to the account's owner, who can "
+        "make a key with a larger one.",
+        ("email",),
+        anonymous=True,
+    ),
+    Step.TOP_UP_ON_CARD: _Wording(
+        "top_up",
+        "POST /v1/account/credits",
+        "Buy a pack of credits with the card on file, and call again. This spends money: send "
+        "an Idempotency-Key.",
+        ("pack",),
+    ),
+    Step.TOP_UP_BY_CHECKOUT: _Wording("top_up", _PACK_CHECKOUT, _BY_A_PERSON, ("pack",)),
+    Step.TOP_UP_IN_ANOTHER_WAY: _Wording(
+        "top_up_checkout", _PACK_CHECKOUT, _BY_A_PERSON, ("pack",)
+    ),
+    Step.CONFIRM_TIER: _Wording(
+        "change_tier", _TIER, "Change the plan all the same.", ("tier", "confirm")
     ),
     Step.LIST_KEYS: _Wording(
         "list_keys",
@@ -99,6 +130,8 @@ _CHECKOUT_BY_SESSION = ("POST /dashboard/subscribe", "Subscribe. Pay at the `url
 _FIELDS = {
     "email": "The account's mail address.",
     "tier": "GET /auth/tiers has prices and limits.",
+    "pack": "GET /auth/tiers has each pack's price and size. The cheapest comes first.",
+    "confirm": "Accepts that the account's credits cannot be used on that tier.",
     "amount": 'The most overage in a month, such as "20.00".',
     "payment_method_id": "A Stripe PaymentMethod (pm_…) for a card. GET /auth/llms.txt says how "
     "to make one, which works only if the seller has enabled it in Stripe. If not, use checkout.",
@@ -147,12 +180,16 @@ def _request(wording: _Wording, tiers: list[str], context: ActionContext, config
         "method": method,
         "description": description,
         "auth": auth,
-        "fields": [_field(name, tiers) for name in names],
+        "fields": [_field(name, tiers, config) for name in names],
     }
 
 
-def _field(name: str, tiers: list[str]) -> dict[str, Any]:
+def _field(name: str, tiers: list[str], config: Config) -> dict[str, Any]:
     field = {"name": name, "type": "string", "required": True, "description": _FIELDS[name]}
     if name == "tier":
         field["options"] = tiers
+    elif name == "pack":
+        field["options"] = list(config.packs_by_price)
+    elif name == "confirm":
+        field |= {"type": "boolean", "options": [True]}
     return field

@@ -1,5 +1,7 @@
 """The billing portal, plan changes and the spend cap."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import datetime
 from decimal import Decimal
 from typing import Annotated, Literal
@@ -8,6 +10,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel, Field, HttpUrl, UrlConstraints
 
 from keytoll_catalog.money import format_micros, to_micros
+from keytoll_catalog.packs import can_use_credits
 from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Credential
 from keytoll_contracts.accounts import Identify, SetSpendCap
@@ -33,19 +36,42 @@ class PortalBody(Body):
 
 class Portal(BaseModel):
     url: str = Field(description="It lapses after 5 minutes unused.")
+    warning: str | None = Field(None, description="Only for an account that has credits.")
 
 
-@router.post("/auth/billing-portal", name="open_billing_portal", responses=errors(*CHANGE))
-@router.post("/v1/account/portal", responses=errors(*CHANGE))
+@router.post(
+    "/auth/billing-portal",
+    name="open_billing_portal",
+    response_model_exclude_none=True,
+    responses=errors(*CHANGE),
+)
+@router.post("/v1/account/portal", response_model_exclude_none=True, responses=errors(*CHANGE))
 async def open_portal(ctx: Context, caller: Caller, body: PortalBody | None = None) -> Portal:
     """A link to Stripe's billing portal, for the plan, the card and the invoices."""
     back = str(body.return_url) if body and body.return_url else ctx.config.site.page("/billing")
     link = await ctx.command(OpenPortal(credential=caller, return_url=back))
-    return Portal(url=ctx.unseal(link.sealed_url))
+    return Portal(url=ctx.unseal(link.sealed_url), warning=await _credits_warning(ctx, caller))
+
+
+async def _credits_warning(ctx: RequestContext, caller: Credential) -> str | None:
+    """Stripe's portal knows nothing of credits, and so cannot warn of this itself."""
+    if not ctx.config.has_credits:
+        return None
+    grant = (await ctx.query(Identify(credential=caller))).account.grant
+    balance = (await ctx.gateway.gate.balance(grant.account_id)).units
+    if balance <= 0:
+        return None
+    return (
+        f"Your credits ({ctx.config.usage.show(balance, ctx.config.billing.currency)}) are kept if "
+        "you cancel or change your plan, but only a running plan with a monthly quota can use them."
+    )
 
 
 class TierChangeBody(Body):
     tier: TierName
+    confirm: bool = Field(
+        False, description="Change even to a tier on which the account's credits cannot be used."
+    )
 
 
 class TierChanged(BaseModel):
@@ -69,16 +95,10 @@ async def change_tier(ctx: Context, caller: Caller, body: TierChangeBody) -> Tie
 
     An upgrade is charged and takes effect now. A downgrade waits for the period's end.
     """
-    try:
+    async with with_actions_for(ctx, caller):
+        if not body.confirm:
+            await _refuse_if_credits_stranded(ctx, caller, body.tier)
         change = await ctx.command(ChangeTier(credential=caller, tier=body.tier))
-    except Problem as problem:
-        if problem.code in (
-            ErrorCode.CARD_DECLINED,
-            ErrorCode.SUBSCRIPTION_INACTIVE,
-            ErrorCode.FORBIDDEN,
-        ):
-            problem.context = await _action_context(ctx, caller)
-        raise
     title = ctx.config.title(change.tier)
     message = _MESSAGES[change.outcome].format(title=title, day=change.effective_at)
     is_locked = any(grant.plan_changes == "none" for grant in change.grants.accounts)
@@ -92,13 +112,54 @@ async def change_tier(ctx: Context, caller: Caller, body: TierChangeBody) -> Tie
     )
 
 
-async def _action_context(ctx: RequestContext, caller: Credential) -> ActionContext | None:
+async def _refuse_if_credits_stranded(ctx: RequestContext, caller: Credential, tier: str) -> None:
+    config = ctx.config
+    if tier not in config.self_serve_tiers or can_use_credits(config.tiers[tier].limits):
+        return
+    account = (await ctx.query(Identify(credential=caller, to_manage=True))).account
+    planned = account.subscription.next_tier if account.subscription else None
+    if tier in (account.grant.tier, planned) or not can_use_credits(account.grant.limits):
+        return
+    balance = (await ctx.gateway.gate.balance(account.grant.account_id)).units
+    if balance > 0:
+        raise Problem(
+            ErrorCode.VALIDATION_ERROR,
+            f"confirm: {config.title(tier)} has no monthly quota, so your credits "
+            f"({config.usage.show(balance, config.billing.currency)}) would be kept but could not "
+            'be used. Nothing was changed. To change anyway, send "confirm": true.',
+            "confirm",
+            context=ActionContext(by_session=caller.kind == "session", tier_to_confirm=tier),
+        )
+
+
+@asynccontextmanager
+async def with_actions_for(
+    ctx: RequestContext, caller: Credential, buying_credits: bool = False
+) -> AsyncIterator[None]:
+    """Gives a refused purchase the next steps that suit the caller's account."""
     try:
-        grant = (await ctx.query(Identify(credential=caller))).account.grant
+        yield
+    except Problem as problem:
+        if problem.code in (
+            ErrorCode.CARD_DECLINED,
+            ErrorCode.SUBSCRIPTION_INACTIVE,
+            ErrorCode.FORBIDDEN,
+        ):
+            problem.context = await _action_context(ctx, caller, buying_credits)
+        raise
+
+
+async def _action_context(
+    ctx: RequestContext, caller: Credential, buying_credits: bool
+) -> ActionContext | None:
+    try:
+        identity = await ctx.query(Identify(credential=caller, to_manage=buying_credits))
     except (Problem, Refused):
         return None  # the first refusal is still the answer, with only the actions that always work
+    grant = identity.account.grant
     return ActionContext(
         by_session=caller.kind == "session",
+        buying_credits=buying_credits,
         status=grant.status,
         subscribed=grant.subscribed,
         plan_changes=grant.plan_changes,

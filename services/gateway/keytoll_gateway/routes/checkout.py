@@ -14,6 +14,7 @@ from keytoll_contracts.billing import EmailCheckout, OpenCheckout, PollCheckout
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.routes.account import LimitsBody, limits_body
+from keytoll_gateway.routes.credits import OfferedPack, offered_packs
 from keytoll_gateway.routes.errors import CHANGE, errors
 from keytoll_gateway.routes.fields import Body, Email, Label, TierName
 from keytoll_gateway.web import request_context
@@ -37,6 +38,8 @@ class TierBody(BaseModel):
 
 class Tiers(BaseModel):
     tiers: list[TierBody]
+    packs: list[OfferedPack] = Field(description="Credits, for a tier that has monthly_calls.")
+    unit: str = Field(description="What limits and packs are counted in.", examples=["call"])
 
 
 def offered_tiers(config: Config) -> list[TierBody]:
@@ -58,8 +61,9 @@ def offered_tiers(config: Config) -> list[TierBody]:
 
 @router.get("/tiers", responses=errors())
 async def list_tiers(ctx: Context) -> Tiers:
-    """The self-serve tiers, with prices, limits and entitlements."""
-    return Tiers(tiers=offered_tiers(ctx.config))
+    """The self-serve tiers, with prices, limits and entitlements, and the packs of credits."""
+    config = ctx.config
+    return Tiers(tiers=offered_tiers(config), packs=offered_packs(config), unit=config.usage.unit)
 
 
 class CheckoutBody(Body):

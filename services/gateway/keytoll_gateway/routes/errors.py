@@ -24,7 +24,7 @@ class ActionField(BaseModel):
     type: str
     required: bool
     description: str
-    options: list[str] | None = None
+    options: list[str] | list[bool] | None = None
 
 
 class Action(BaseModel):

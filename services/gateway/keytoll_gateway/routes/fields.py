@@ -3,8 +3,16 @@
 import unicodedata
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StringConstraints,
+)
 
+from keytoll_catalog.fields import MAX_UNITS
 from keytoll_chassis.addresses import canonical_email
 
 
@@ -14,6 +22,13 @@ def _one_line(text: str) -> str:
     return " ".join("".join(spaced).split())
 
 
+def _not_a_flag(value: object) -> object:
+    if isinstance(value, bool):  # Pydantic would read `true` as 1
+        raise ValueError("Must be a whole number.")
+    return value
+
+
+Units = Annotated[int, Field(ge=1, le=MAX_UNITS), BeforeValidator(_not_a_flag)]
 Email = Annotated[
     str,
     AfterValidator(canonical_email),

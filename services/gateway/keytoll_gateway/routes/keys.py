@@ -7,11 +7,14 @@ from fastapi import APIRouter, Query
 from pydantic import AfterValidator, BaseModel, Field, StringConstraints, field_validator
 
 from keytoll_catalog.routes import SCOPE_PATTERN
+from keytoll_contracts.access import Credential
+from keytoll_contracts.accounts import Identify
 from keytoll_contracts.errors import ErrorCode
 from keytoll_contracts.keys import (
     CreateKey,
     IssuedKey,
     KeyPage,
+    KeyView,
     ListKeys,
     RevealKey,
     ReviewKeys,
@@ -20,7 +23,7 @@ from keytoll_contracts.keys import (
 )
 from keytoll_gateway.routes.account import Cursor
 from keytoll_gateway.routes.errors import AUTHENTICATED, CHANGE, errors
-from keytoll_gateway.routes.fields import Body, Id, Label
+from keytoll_gateway.routes.fields import Body, Id, Label, Units
 from keytoll_gateway.web import request_context
 from keytoll_gateway.web.request_context import Caller, Context, RequestContext, SignedIn
 
@@ -47,6 +50,7 @@ class KeyBody(Body):
     expires_at: Annotated[datetime, AfterValidator(_in_utc)] | None = Field(
         None, description="UTC, unless it has an offset."
     )
+    monthly_budget: Units | None = Field(None, description="The units that it may use in a month.")
 
 
 class CreatedKey(BaseModel):
@@ -59,11 +63,13 @@ class CreatedKey(BaseModel):
     name: str | None
     scopes: list[str] | None
     expires_at: datetime | None
+    monthly_budget: int | None
 
 
 def created_key(ctx: RequestContext, issued: IssuedKey) -> CreatedKey:
     return CreatedKey(
         **issued.key.model_dump(include={"id", "key_prefix", "name", "scopes", "expires_at"}),
+        monthly_budget=issued.key.monthly_budget,
         account_id=issued.account_id,
         api_key=ctx.unseal(issued.sealed_key),
         tier=issued.key.tier_id,
@@ -82,13 +88,14 @@ def created_key(ctx: RequestContext, issued: IssuedKey) -> CreatedKey:
     responses=errors(*CHANGE, ErrorCode.TOO_MANY_KEYS),
 )
 async def create_key(ctx: Context, caller: Caller, body: KeyBody | None = None) -> CreatedKey:
-    """Make another key. One with scopes or an expiry cannot manage the account."""
+    """Make another key. One with scopes, an expiry or a budget cannot manage the account."""
     body = body or KeyBody()
     request = CreateKey(
         credential=caller,
         name=body.name or None,
         scopes=None if body.scopes is None else list(dict.fromkeys(body.scopes)),
         expires_at=body.expires_at,
+        monthly_budget=body.monthly_budget,
     )
     return created_key(ctx, await ctx.command(request))
 
@@ -114,7 +121,23 @@ async def list_keys(
     """
     if limit is None:
         limit = min(max(_USUAL_PAGE, ctx.config.keys.max_live + 1), _LARGEST_PAGE)
-    return await ctx.query(ListKeys(credential=caller, limit=limit, after=after, live_only=live))
+    page = await ctx.query(ListKeys(credential=caller, limit=limit, after=after, live_only=live))
+    return page.model_copy(update={"keys": await with_budget_use(ctx, caller, page.keys)})
+
+
+async def with_budget_use(
+    ctx: RequestContext, caller: Credential, keys: list[KeyView]
+) -> list[KeyView]:
+    if not any(key.live and key.budget_id for key in keys):
+        return keys
+    account_id = (await ctx.query(Identify(credential=caller))).account.grant.account_id
+    used = (await ctx.gateway.gate.usage(account_id)).budgets_used
+    return [
+        key.model_copy(update={"budget_used": used.get(key.budget_id, 0)})
+        if key.live and key.budget_id
+        else key
+        for key in keys
+    ]
 
 
 class RevokedKey(BaseModel):
@@ -203,7 +226,7 @@ class RotatedKey(BaseModel):
     responses=errors(*CHANGE, ErrorCode.NOT_FOUND, ErrorCode.TOO_MANY_KEYS),
 )
 async def rotate_key(ctx: Context, caller: Caller, body: RotateBody | None = None) -> RotatedKey:
-    """Replace a key with one of the same name, scopes and expiry."""
+    """Replace a key with one of the same name, scopes, expiry and budget."""
     body = body or RotateBody()
     grace = body.grace_seconds or 0
     ctx.config.require_grace(grace)

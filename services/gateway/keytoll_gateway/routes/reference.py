@@ -11,10 +11,12 @@ from fastapi.responses import HTMLResponse, JSONResponse, PlainTextResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
 from keytoll_contracts.errors import ErrorCode
+from keytoll_gateway.dashboard.price_list import price_list
 from keytoll_gateway.dashboard.protections import page_headers
 from keytoll_gateway.errors.action_rules import ActionContext
 from keytoll_gateway.errors.problems import MEDIA_TYPE, PROBLEM_TYPES, Problem
 from keytoll_gateway.routes.checkout import offered_tiers
+from keytoll_gateway.routes.credits import offered_packs
 from keytoll_gateway.routes.errors import ProblemBody
 from keytoll_gateway.web.request_context import Context, RequestContext
 from keytoll_gateway.wiring import Gateway
@@ -56,6 +58,8 @@ def _openapi(app: FastAPI) -> dict[str, Any]:
     tiers = {"CheckoutBody": gateway.config.checkout_tiers}
     for name, offered in (tiers | {"TierChangeBody": gateway.config.self_serve_tiers}).items():
         schemas[name]["properties"]["tier"]["examples"] = offered
+    for name in ("PackBody", "AutoTopUpBody"):
+        schemas[name]["properties"]["pack"]["examples"] = list(gateway.config.packs)
     for path, operations in document["paths"].items():
         for operation in operations.values():
             for response in operation["responses"].values():
@@ -99,6 +103,11 @@ async def guide(ctx: Context) -> PlainTextResponse:
         "llms.txt",
         tiers=offered_tiers(config),
         signup=config.signup,
+        packs=offered_packs(config),
+        unit=config.usage,
+        currency=config.billing.currency,
+        has_credits=config.has_credits,
+        price_list=price_list(config),
         stripe_url=settings.stripe_api_url.rstrip("/"),
         publishable_key=settings.stripe_publishable_key,
     )

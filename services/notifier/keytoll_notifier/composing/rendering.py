@@ -84,9 +84,13 @@ class Templates:
             lstrip_blocks=True,
             auto_reload=False,
         )
-        environment.globals.update(site=config.site, layout=f"layout.{form}", parts=f"parts.{form}")
+        environment.globals.update(
+            site=config.site, unit=config.usage, layout=f"layout.{form}", parts=f"parts.{form}"
+        )
         environment.filters.update(
             plan=config.title,
+            pack=config.pack_title,
+            quantity=partial(config.usage.show, currency=config.billing.currency),
             when=wording.when,
             number=wording.number,
             price=partial(wording.price, currency=config.billing.currency),

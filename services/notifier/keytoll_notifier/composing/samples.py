@@ -39,3 +39,17 @@ def samples(tier: str, other_tier: str) -> Iterator[tuple[str, SampleFacts]]:
         yield "quota", usage | {"quota": "month"}
         yield "quota", usage | {"quota": "month", "can_upgrade": False}
         yield "quota", usage | {"quota": "month", "overage_price": "0.04"}
+        yield "quota", usage | {"quota": "month", "balance": 500, "can_buy": True}
+    yield "credits_low", {"balance": 2000}
+    yield "credits_low", {"balance": 0, "has_overage": True, "can_buy": False}
+    yield "credits_expiring", {"units": 2000, "expires_at": _TIME}
+    yield "credits_taken_back", {"units": 5000, "balance": 2000}
+    dispute: SampleFacts = {"disputed": True, "auto_top_up_ended": True}
+    yield "credits_taken_back", dispute | {"units": 5000, "balance": -2000}
+    for planned_for in (None, _TIME):
+        yield "credits_unusable", {"balance": 2000, "planned_for": planned_for}
+        yield "credits_unusable", {"balance": 2000, "planned_for": planned_for, "tier": tier}
+    for tries_left, reason in enumerate(("declined", "needs_holder", "no_card")):
+        failure: SampleFacts = {"pack": "small", "reason": reason, "tries_left": tries_left}
+        yield "top_up_failed", failure | {"balance": 2000}
+    yield "top_up_limit", {"monthly_limit": "50.00", "balance": 2000}

@@ -1,7 +1,7 @@
 // What the pages do, each as its data- attributes ask.
 import { call, change, clearError, fill, Refusal, showStep, whileBusy } from "./forms.js";
 
-const SECTIONS = ["keys", "billing", "portal", "activity", "account"];
+const SECTIONS = ["keys", "usage", "credits", "billing", "portal", "activity", "account"];
 const NOTICE_MS = 6000;
 const DAY_MS = 86_400_000;
 const pageLoaded = Date.now();
@@ -47,7 +47,7 @@ const afterwards = {
   },
   leave(answer, form) {
     // Back would return to a page that leaves again by itself.
-    location["automatic" in form.dataset ? "replace" : "assign"](answer.url);
+    location["automatic" in form.dataset ? "replace" : "assign"](answer.url ?? answer.checkout_url);
     return leaving();
   },
   sent: (answer, form, fields) => showStep("sent", fields),
@@ -77,6 +77,7 @@ const afterwards = {
 
 const readers = {
   number: Number,
+  units: (amount, field) => Math.round(amount / field.dataset.unitValue),
   list: (text) => text.split(/[\s,]+/).filter(Boolean),
   // From a fixed moment, so that a retry is the same request.
   daysAhead: (days) => new Date(pageLoaded + days * DAY_MS).toISOString(),
@@ -85,8 +86,9 @@ const readers = {
 function fieldsOf(form, button) {
   const fields = button?.name ? { [button.name]: button.value } : {};
   for (const [name, text] of new FormData(form)) {
-    const read = readers[form.querySelector(`[name="${name}"]`).dataset.as] ?? String;
-    fields[name] = text.trim() ? read(text.trim()) : null;
+    const field = form.querySelector(`[name="${name}"]`);
+    const read = readers[field.dataset.as] ?? String;
+    fields[name] = text.trim() ? read(text.trim(), field) : null;
   }
   return fields;
 }
@@ -103,7 +105,8 @@ async function submit(form, button) {
   const path = pattern.replace(/{(\w+)}/, (_, name) => encodeURIComponent(fields[name]));
   let answer;
   try {
-    answer = await change(method, path, method === "DELETE" ? undefined : fields);
+    const body = "null" in form.dataset ? null : fields;
+    answer = await change(method, path, method === "DELETE" ? undefined : body);
   } catch (error) {
     if (error.problem?.error !== "authentication_required") throw error;
     if (form.dataset.then === "signedIn") return linkRefused(fields);

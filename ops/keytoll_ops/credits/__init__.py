@@ -1,0 +1,1 @@
+"""`keytoll credits`."""

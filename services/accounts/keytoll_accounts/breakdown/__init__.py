@@ -1,0 +1,1 @@
+"""Usage by day, key and label, and under each key budget."""

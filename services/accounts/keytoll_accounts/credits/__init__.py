@@ -1,0 +1,1 @@
+"""Prepaid credits: the ledger of grants, automatic top-ups, and their mails."""
