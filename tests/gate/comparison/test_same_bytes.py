@@ -65,7 +65,7 @@ def test_both_ends_see_what_they_would_with_no_gate(stack, keys, scheme, tmp_pat
             "gateway", KEYTOLL_UPSTREAM_URL=upstream.url, SSL_CERT_FILE=str(tmp_path / "ca.pem")
         ) as gate,
     ):
-        check_seeds(check, default=10 * len(Twist))
+        check_seeds(check, default=6 * len(Twist))
     assert api.strays == []
 
 

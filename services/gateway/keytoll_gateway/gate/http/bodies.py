@@ -17,6 +17,8 @@ _QUOTED = rb'"(?:[\t !#-\[\]-~\x80-\xff]|\\[\t -~\x80-\xff])*+"'
 _EXTENSION = rb";%b(?:=(?:%b|%b))?" % (_TOKEN, _TOKEN, _QUOTED)
 _CHUNK_SIZE = re.compile(rb"0*([0-9A-Fa-f]{1,15})(?:%b)*+\r\n" % _EXTENSION)
 _TRAILER = re.compile(rb"(%b):([\t -~\x80-\xff]*)\r\n" % _TOKEN)
+# A proxy in front of the gate might let such a trailer change where the message ends.
+_FRAMING_FIELDS = (b"content-length", b"transfer-encoding")
 
 
 class SizedBody:
@@ -84,7 +86,7 @@ class ChunkedBody:
             self.done = True
             return
         trailer = _TRAILER.fullmatch(line)
-        if trailer is None:
+        if trailer is None or trailer[1].lower() in _FRAMING_FIELDS:
             raise _malformed()
         if len(self._trailers) == MAX_HEADERS:
             raise _malformed(f"A request may have at most {MAX_HEADERS} trailers.")
