@@ -9,8 +9,10 @@ _FAILURES_SHOWN = 8
 
 def check_seeds(check, default):
     """Calls `check(seed)` for each, and fails with those for which it raised."""
-    first, _, last = os.environ.get("KEYTOLL_TEST_SEEDS", str(default)).partition("-")
-    seeds = range(int(first), int(last) + 1) if last else range(int(first))
+    seeds = default
+    if wanted := os.environ.get("KEYTOLL_TEST_SEEDS"):
+        first, _, last = wanted.partition("-")
+        seeds = range(int(first), int(last) + 1) if last else range(int(first))
 
     def failure(seed):
         try:

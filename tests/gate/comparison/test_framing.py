@@ -71,7 +71,7 @@ def test_the_api_gets_only_requests_that_the_client_sent(gate, api):
         assert answer.malformed is None, f"{data} got {answer}"
         judge_requests(data, api.requests.pop(address, []))
 
-    check_seeds(check, default=700)
+    check_seeds(check, default=range(700))
     assert api.strays == []
     assert statuses[200] and statuses[400]
 
@@ -100,7 +100,7 @@ def test_the_client_gets_only_the_answer_that_the_api_gave(gate, api):
                 following = reader.finish(reader.answer_head("GET"))
                 assert (following.status, following.body) == (200, b"genuine"), f"after {data}"
 
-    check_seeds(check, default=700)
+    check_seeds(check, default=range(700))
     assert api.strays == []
     assert statuses[200] and statuses[502]
 

@@ -13,6 +13,8 @@ from tests.gate.comparison import ends, scenarios, sockets
 from tests.gate.comparison.scenarios import Twist
 from tests.gate.comparison.seeds import AT_ONCE, check_seeds
 
+# The last two half-close towards an API that ends its answer by closing.
+SEEDS = [*range(6 * len(Twist)), 174, 244]
 FRAMING = re.compile(rb"connection|keep-alive|transfer-encoding")
 GATES_OWN = {
     "request": re.compile(rb"host|expect|x-call|x-api-key|x-request-id|x-(keytoll|forwarded)-.+"),
@@ -65,7 +67,7 @@ def test_both_ends_see_what_they_would_with_no_gate(stack, keys, scheme, tmp_pat
             "gateway", KEYTOLL_UPSTREAM_URL=upstream.url, SSL_CERT_FILE=str(tmp_path / "ca.pem")
         ) as gate,
     ):
-        check_seeds(check, default=6 * len(Twist))
+        check_seeds(check, default=SEEDS)
     assert api.strays == []
 
 

@@ -78,7 +78,8 @@ class UpstreamConnection(asyncio.Protocol):
         if self._sent_eof or self.transport.is_closing():
             return
         self._sent_eof = True
-        if self._tls:
+        # A server that closes with TLS's goodbye unread sends a reset, which would cut its answer.
+        if self._tls and (self._tunnel or self.exchange is None):
             self.transport.write(self._tls.goodbye())
         self.transport.write_eof()
 
