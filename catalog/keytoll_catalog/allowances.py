@@ -1,9 +1,9 @@
 """What a plan allows, as a list. The flat settings and fields of `Limits` are its shorthand."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
-from keytoll_contracts.access import Limits
+from keytoll_contracts.access import Limits, WarningPercent
 
 Window = Literal["minute", "day", "month", "concurrent"]
 
@@ -16,8 +16,7 @@ SIZE_FIELDS: dict[Window, str] = {
 }
 # The fields that say more of an allowance, and so mean nothing without it.
 _DETAILS: dict[str, Window] = {"overage_micros": "month", "burst": "minute"}
-# The owner is mailed when a quota is this full.
-WARNING_PERCENTS = (80, 100)
+WARNING_PERCENTS: tuple[WarningPercent, ...] = get_args(WarningPercent)
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,6 @@ def missing_size(given: Limits, in_force: Limits) -> tuple[str, str] | None:
     return None
 
 
-def warnings_reached(used: int, size: int) -> list[int]:
+def warnings_reached(used: int, size: int) -> list[WarningPercent]:
     """Which of WARNING_PERCENTS. A quota of nothing has none: that account lives on credits."""
     return [percent for percent in WARNING_PERCENTS if size and used * 100 >= size * percent]

@@ -12,6 +12,8 @@ Status = Literal[SubscriptionStatus, "suspended"]
 # Where a subscriber can choose another tier: in Stripe's portal and by POST /v1/account/tier,
 # by that route alone, or nowhere, because the seller has set or planned something.
 PlanChanges = Literal["portal", "api", "none"]
+# The owner is mailed when a quota is this full.
+WarningPercent = Literal[80, 100]
 
 
 class Credential(Model):

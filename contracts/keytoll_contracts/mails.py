@@ -7,6 +7,7 @@ from datetime import datetime
 from decimal import Decimal
 from typing import ClassVar, Literal
 
+from keytoll_contracts.access import WarningPercent
 from keytoll_contracts.base import Model, Time
 from keytoll_contracts.notifier import Mail
 
@@ -134,7 +135,7 @@ class Cancelled(Facts):
 class Quota(Facts):
     TEMPLATE = "quota"
 
-    percent: Literal[80, 100]
+    percent: WarningPercent
     quota: Literal["day", "month"]
     used: int
     limit: int

@@ -6,9 +6,9 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 
-from keytoll_contracts.gateway import ReportUsage
+from keytoll_contracts.gateway import ChargeUsage, LateUsage, ReadLiveUsage, ReportUsage
 from tests.customers import assert_problem, made_by_operator
-from tests.gate.gateways import durable, metric, statuses, used
+from tests.gate.gateways import config_with, durable, metric, statuses, used
 from tests.waiting import free_port, wait_for
 
 
@@ -35,6 +35,31 @@ def test_a_killed_gateway_loses_nothing_that_it_counted(stack, customer):
     stack.kill("gateway")
     wait_for(lambda: durable(customer) == 30)
     assert used(customer) == 30
+
+
+def test_a_stream_keeps_its_place_until_it_ends_or_its_gateway_dies(stack, customer):
+    stack.cli("accounts", "set", customer.id, "--concurrency", "1")
+    assert statuses(customer.api, 20, "/v1/hello") == [200] * 20
+    with stack.replica("gateway", config_with(gate="hold_seconds = 2")) as url:
+        other = stack.client(customer.key, base_url=url)
+        with other.stream("GET", "/v1/events?count=50&interval=1") as stream:
+            events = (line for line in stream.iter_lines() if line.startswith("data:"))
+            for _ in range(4):  # which outlasts a hold that is not renewed
+                next(events)
+                assert_problem(customer.api.get("/v1/hello"), 429, "rate_limited")
+            assert statuses(customer.api, 1) == [200]
+            url.process.kill()
+    wait_for(lambda: statuses(customer.api, 1, "/v1/hello") == [200])
+
+
+def test_usage_that_is_reported_later_reaches_an_emptied_redis_once(stack):
+    customer = made_by_operator(stack, "free", monthly_calls=0)
+    stack.redis.flushall()
+    job = LateUsage(id="job-1", account_id=customer.id, units=30)
+    assert stack.ask(ChargeUsage(usage=[job, job])).outcomes == ["counted", "repeated"]
+    assert stack.ask(ReadLiveUsage(account_id=customer.id)).balance.units == -30
+    refused = assert_problem(customer.api.get("/v1/hello"), 402, "insufficient_credits")
+    assert (refused["usage"], used(customer)) == ({"balance": -30}, 30)
 
 
 def test_quotas_resume_from_the_durable_totals_when_redis_is_emptied(stack):

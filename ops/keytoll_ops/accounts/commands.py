@@ -10,7 +10,7 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic_core import to_jsonable_python
 
 from keytoll_catalog.fields import MAX_UNITS
-from keytoll_catalog.limits import MAX_OVERAGE, MAX_RATE, OveragePrice
+from keytoll_catalog.limits import MAX_CONCURRENCY, MAX_OVERAGE, MAX_RATE, OveragePrice
 from keytoll_catalog.money import to_micros
 from keytoll_chassis.addresses import canonical_email
 from keytoll_contracts.access import Limits, Status
@@ -61,8 +61,15 @@ def _price(text: str) -> int:
 
 
 Account = Annotated[str, typer.Argument(callback=id_or_email, help="An id or an address.")]
-Calls = Annotated[int | None, typer.Option(min=1, max=MAX_UNITS, help="Replaces the tier's.")]
-Rate = Annotated[int | None, typer.Option(min=1, max=MAX_RATE, help="Replaces the tier's.")]
+_OWN = "Replaces the tier's."
+Daily = Annotated[
+    int | None, typer.Option("--daily-calls", "--daily-units", min=1, max=MAX_UNITS, help=_OWN)
+]
+Monthly = Annotated[
+    int | None, typer.Option("--monthly-calls", "--monthly-units", min=0, max=MAX_UNITS, help=_OWN)
+]
+Concurrency = Annotated[int | None, typer.Option(min=1, max=MAX_CONCURRENCY, help=_OWN)]
+Rate = Annotated[int | None, typer.Option(min=1, max=MAX_RATE, help=_OWN)]
 Reason = Annotated[str | None, typer.Option(help="For the audit trail, which the owner can read.")]
 
 
@@ -162,10 +169,11 @@ def create(
 def set_account(
     account: Account,
     tier: Annotated[str | None, typer.Option(help="Assign it. It outranks Stripe.")] = None,
-    daily_calls: Calls = None,
-    monthly_calls: Calls = None,
+    daily_calls: Daily = None,
+    monthly_calls: Monthly = None,
     rpm: Rate = None,
     burst: Rate = None,
+    concurrency: Concurrency = None,
     overage: Annotated[
         int | None, typer.Option(parser=_price, metavar="PRICE", help="Of a call past the quota.")
     ] = None,
@@ -185,6 +193,7 @@ def set_account(
         monthly_calls=monthly_calls,
         rpm=rpm,
         burst=burst,
+        concurrency=concurrency,
         overage_micros=overage,
     )
     if not (tier or lift_tier or lift_limits or limits != Limits()):

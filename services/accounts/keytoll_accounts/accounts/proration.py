@@ -24,7 +24,7 @@ def prorated_quota(
     The present tier counts to the month's end. A planned cancellation or downgrade can be taken
     back, so it changes nothing until it happens.
     """
-    set_by_operator = account.assignment or account.own_limits.monthly_calls
+    set_by_operator = account.assignment or account.own_limits.monthly_calls is not None
     if set_by_operator or _tier_in_force(account) is None:
         return None
     if _only_free_this_month(account, now, free_tiers):

@@ -10,6 +10,7 @@ import jinja2
 from fastapi.responses import HTMLResponse
 
 from keytoll_catalog import colours
+from keytoll_catalog.allowances import allowance_of, warnings_reached
 from keytoll_catalog.money import format_micros, show_money
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
@@ -77,6 +78,8 @@ class Pages:
             money=partial(show_money, currency=currency),
             price=partial(wording.price, currency=currency),
             allowances=partial(wording.allowances, currency=currency, unit=config.usage),
+            allowance=allowance_of,
+            warnings_reached=warnings_reached,
             features=wording.features,
             interval=wording.interval,
             day=wording.day,

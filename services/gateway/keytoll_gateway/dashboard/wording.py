@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
+from keytoll_catalog.allowances import Allowance, Window, allowances_of
 from keytoll_catalog.money import show_money, to_micros
 from keytoll_catalog.units import UsageUnit
 from keytoll_chassis import clock
@@ -11,6 +12,12 @@ from keytoll_contracts.access import Limits
 from keytoll_contracts.subscription import Subscription
 
 _SPANS = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
+_WINDOWS: dict[Window, str] = {
+    "minute": "a minute",
+    "day": "a day",
+    "month": "a month",
+    "concurrent": "at a time",
+}
 _RECENT_SECONDS = 30 * 86400
 
 
@@ -66,22 +73,22 @@ def as_typed(quantity: int, unit: UsageUnit) -> str:
 
 
 def allowances(limits: Limits, currency: str, unit: UsageUnit) -> list[str]:
-    lines = []
-    if limits.monthly_calls:
-        lines.append(f"{unit.show(limits.monthly_calls, currency)} a month")
-    if limits.overage_micros:
-        each = f"{show_money(limits.overage_micros, currency)} {unit.each}"
-        lines.append(f"Then {each}" if limits.monthly_calls else each)
-    elif limits.monthly_calls == 0:
-        lines.append("Pay as you go, with prepaid credits")
-    if limits.daily_calls:
-        lines.append(f"{unit.show(limits.daily_calls, currency)} a day")
-    lines = lines or [f"Unlimited {'use' if unit.unit_value else unit.plural}"]
-    if limits.rpm:
-        lines.append(f"{counted(limits.rpm, 'call')} a minute")
-    if limits.concurrency:
-        lines.append(f"{counted(limits.concurrency, 'call')} at a time")
-    return lines
+    """The quotas, the longest first, and then the limits on pace."""
+    listed = allowances_of(limits)
+    quotas = [each for each in reversed(listed) if each.is_quota]
+    lines = [line for quota in quotas for line in _quota(quota, currency, unit)]
+    if not lines:
+        lines.append(f"Unlimited {'use' if unit.unit_value else unit.plural}")
+    paces = [each for each in listed if not each.is_quota]
+    return lines + [f"{counted(each.size, 'call')} {_WINDOWS[each.window]}" for each in paces]
+
+
+def _quota(quota: Allowance, currency: str, unit: UsageUnit) -> list[str]:
+    included = f"{unit.show(quota.size, currency)} {_WINDOWS[quota.window]}"
+    if not quota.overage_micros:
+        return [included if quota.size else "Pay as you go, with prepaid credits"]
+    each = f"{show_money(quota.overage_micros, currency)} {unit.each}"
+    return [included, f"Then {each}"] if quota.size else [each]
 
 
 def features(entitlements: Mapping[str, object]) -> list[str]:

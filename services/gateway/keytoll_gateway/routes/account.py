@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
+from keytoll_catalog.allowances import allowance_of
 from keytoll_catalog.money import format_micros
 from keytoll_contracts.access import Credential, Limits, PlanChanges, Status
 from keytoll_contracts.accounts import (
@@ -33,14 +34,19 @@ class LimitsBody(BaseModel):
     rpm: int | None
     burst: int | None
     overage: str | None = Field(description="The price of a call past monthly_calls.")
+    concurrency: int | None = Field(
+        None, description="Absent if there is no limit.", exclude_if=lambda limit: limit is None
+    )
 
 
 def limits_body(limits: Limits) -> LimitsBody:
+    minute = allowance_of(limits, "minute")
     return LimitsBody(
         daily_calls=limits.daily_calls,
         monthly_calls=limits.monthly_calls,
         rpm=limits.rpm,
-        burst=limits.burst or limits.rpm,
+        burst=minute.at_once if minute else None,
+        concurrency=limits.concurrency,
         overage=format_micros(limits.overage_micros) if limits.overage_micros else None,
     )
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+from keytoll_catalog.allowances import WARNING_PERCENTS
+
 SampleFacts = dict[str, str | int | bool | None]
 
 _TIME = "2030-03-04T09:30:00Z"
@@ -33,7 +35,7 @@ def samples(tier: str, other_tier: str) -> Iterator[tuple[str, SampleFacts]]:
     yield "upgrade_failed", {"tier": tier, "wanted_tier": other_tier}
     yield "plan_changed", {"old_tier": other_tier, "tier": tier}
     yield "cancelled", {"tier": tier}
-    for percent in (80, 100):
+    for percent in WARNING_PERCENTS:
         usage: SampleFacts = {"percent": percent, "used": 250 * percent, "limit": 25_000}
         yield "quota", usage | {"quota": "day"}
         yield "quota", usage | {"quota": "month"}

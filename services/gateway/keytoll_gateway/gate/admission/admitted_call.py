@@ -41,7 +41,6 @@ class AdmittedCall:
         "_plan",
         "_request",
         "identity_headers",
-        "limit_headers",
     )
 
     def __init__(
@@ -61,7 +60,6 @@ class AdmittedCall:
         self._counters = counters
         self._decision = decision
         self._ended = False
-        self.limit_headers = limit_lines(plan.in_month(counters.month), counters)
         self.identity_headers = _IDENTITY % (
             key.account_id,
             key.key_id,
@@ -72,6 +70,10 @@ class AdmittedCall:
             open_calls.keep_renewing(request.hold, key)
             if request.max_cost:
                 self.identity_headers += b"x-keytoll-budget: %d\r\n" % self.budget
+
+    @property
+    def limit_headers(self) -> bytes:
+        return limit_lines(self._plan, self._counters)
 
     @property
     def account_id(self) -> str:
@@ -150,8 +152,7 @@ class AdmittedCall:
 
     def _settled(self, on_done: OnDone, reply: Reply | Unavailable) -> None:
         if isinstance(reply, bytes):
-            counters = COUNTERS.unpack(reply)
-            self.limit_headers = limit_lines(self._plan.in_month(counters.month), counters)
+            self._counters = COUNTERS.unpack(reply)
         on_done()
 
     def _free_hold(self, on_done: OnDone | None) -> None:

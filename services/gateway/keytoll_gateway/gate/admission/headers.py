@@ -10,38 +10,37 @@ from keytoll_gateway.gate.state.periods import DAY_SECONDS, month_after
 
 
 class _Template(NamedTuple):
-    allowances: list[Allowance]
     text: bytes  # takes what is left of each and the seconds to its reset, and then the tightest
+    minute: Allowance | None
+    day: Allowance | None
+    month: Allowance | None
+    month_ends: int  # in seconds
 
 
 def limit_lines(plan: CachedPlan, counters: Counters) -> bytes:
-    allowances, template = _template(plan)
-    if not allowances:
-        return b""
-    numbers: list[int] = []
-    tightest = None
-    for allowance in allowances:
-        if allowance.window == "minute":
-            left = allowance.at_once + counters.bucket_used // -TOKEN
-            seconds = next_token(counters, allowance.size)
-        elif allowance.window == "day":
-            left = allowance.size - counters.day_units
-            seconds = (counters.day + 1) * DAY_SECONDS - counters.called_at // 1000
-        else:
-            left = allowance.size - counters.quota_used
-            seconds = next_month(counters)
-        if left < 0:
-            left = 0
-        numbers += left, seconds
-        if tightest is None:
-            tightest = allowance.at_once, left, seconds
-        elif left < tightest[1] or (left == tightest[1] and seconds > tightest[2]):
-            # A quota that something else pays past stops no one, so no client should wait for it.
-            paid_past = allowance.overage_micros or counters.balance > 0
-            if left or allowance.window != "month" or not paid_past:
-                tightest = allowance.at_once, left, seconds
-    assert tightest
-    return template % (*numbers, *tightest)
+    """Every call runs this, so what does not change from call to call is in the template."""
+    text, minute, day, month, month_ends = _template(plan, counters.month)
+    now = counters.called_at // 1000
+    states: tuple[int, ...] = ()
+    tightest = None  # a size, what is left of it, and its reset. On a tie, the longer window wins.
+    if minute:
+        left = minute.at_once + counters.bucket_used // -TOKEN
+        seconds = next_token(counters, minute.size)
+        states, tightest = (left, seconds), (minute.at_once, left, seconds)
+    if day:
+        left = day.size - counters.day_units if counters.day_units < day.size else 0
+        seconds = (counters.day + 1) * DAY_SECONDS - now
+        states += left, seconds
+        if not tightest or left <= tightest[1]:
+            tightest = day.size, left, seconds
+    if month:
+        left = month.size - counters.quota_used if counters.quota_used < month.size else 0
+        states += left, month_ends - now
+        # A spent quota that something else pays past stops no one, so no one should wait for it.
+        stops = left or not (month.overage_micros or counters.balance > 0)
+        if not tightest or (left <= tightest[1] and stops):
+            tightest = month.size, left, month_ends - now
+    return text % (states + tightest) if tightest else b""
 
 
 def next_token(counters: Counters, rpm: int) -> int:
@@ -54,16 +53,21 @@ def next_month(counters: Counters) -> int:
 
 
 @lru_cache(maxsize=4096)
-def _template(plan: CachedPlan) -> _Template:
+def _template(plan: CachedPlan, month: int) -> _Template:
     # A quota of nothing, as on a prepaid tier, has nothing to run out of.
-    shown = [each for each in plan.allowances if each.window != "concurrent" and each.size]
-    states = ", ".join(f'"{each.window}";r=%d;t=%d' for each in shown)
-    policies = ", ".join(map(_policy, shown))
+    shown = {
+        each.window: each
+        for each in plan.in_month(month).allowances
+        if each.window != "concurrent" and each.size
+    }
+    states = ", ".join(f'"{window}";r=%d;t=%d' for window in shown)
+    policies = ", ".join(map(_policy, shown.values()))
     text = (
         f"ratelimit: {states}\r\nratelimit-policy: {policies}\r\n"
         "x-ratelimit-limit: %d\r\nx-ratelimit-remaining: %d\r\nx-ratelimit-reset: %d\r\n"
     )
-    return _Template(shown, text.encode())
+    ends = month_after(month) * DAY_SECONDS
+    return _Template(text.encode(), shown.get("minute"), shown.get("day"), shown.get("month"), ends)
 
 
 def _policy(allowance: Allowance) -> str:

@@ -5,6 +5,7 @@ enum as a constant. `Counters`, `Line`, `Hold`, `KeyBudget` and `StoredKey` are 
 a change to one of those is a change of format.
 """
 
+import re
 import struct
 from enum import IntEnum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -182,27 +183,27 @@ class Layout(Generic[R]):
 
     def unpack(self, packed: bytes) -> R:
         numbers = self._numbers
-        strings = packed[numbers.size :].split(b"\0")
-        del strings[-1]
+        strings = packed[numbers.size :].split(b"\0")[:-1]
         return tuple.__new__(self._record, (*numbers.unpack_from(packed), *strings))
 
-    def is_used_in(self, script: str) -> bool:
-        return f"pack_{self._name}(" in script
-
-    def lua(self) -> str:
-        names = list(self._record.__annotations__)
-        layout = "<" + "i8" * self._count + "s" * (len(names) - self._count)
-        fields = ", ".join(f"t.{name}" for name in names)
-        zeros = [f"{name} = 0" for name in names[: self._count]]
-        empty = [f"{name} = ''" for name in names[self._count :]]
-        return (
-            f"local function new_{self._name}() return {{{', '.join(zeros + empty)}}} end\n"
-            f"local function pack_{self._name}(t) return struct_pack('{layout}', {fields}) end\n"
-            f"local function unpack_{self._name}(packed, t, at)\n"
-            f"  t = t or new_{self._name}()\n"
-            f"  {fields}, at = struct_unpack('{layout}', packed, at)\n"
-            f"  return t, at\n"
-            f"end\n"
+    def lua(self, script: str) -> str:
+        """Those of its three functions that the script uses."""
+        name, fields = self._name, list(self._record.__annotations__)
+        layout = "<" + "i8" * self._count + "s" * (len(fields) - self._count)
+        values = ", ".join(f"t.{field}" for field in fields)
+        blanks = [f"{field} = 0" for field in fields[: self._count]]
+        blanks += [f"{field} = ''" for field in fields[self._count :]]
+        blank = "{" + ", ".join(blanks) + "}"
+        functions = {
+            f"new_{name}": f"() return {blank}",
+            f"pack_{name}": f"(t) return struct_pack('{layout}', {values})",
+            f"unpack_{name}": f"(packed, t, at) t = t or {blank}; "
+            f"{values}, at = struct_unpack('{layout}', packed, at); return t, at",
+        }
+        return "".join(
+            f"local function {function}{body} end\n"
+            for function, body in functions.items()
+            if re.search(rf"\b{function}\(", script)
         )
 
 
@@ -219,16 +220,15 @@ REFUND = Layout("refund", Refund)
 DECISION = Layout("decision", Decision)
 
 
-def lua_definitions(script: str) -> str:
-    """Those that the script names. Redis makes each anew whenever the script runs."""
-    constants = {"TOKEN": TOKEN, "NEVER": NEVER, "NO_CAP": NO_CAP, "KEEP_SECONDS": KEEP_SECONDS}
-    constants |= {member.name: member.value for member in (*Operation, *Outcome)}
-    lines = ["local struct_pack, struct_unpack = struct.pack, struct.unpack\n"]
-    lines += [f"local {name} = {value}\n" for name, value in constants.items() if name in script]
-    lines += [layout.lua() for layout in _LAYOUTS if layout.is_used_in(script)]
-    return "".join(lines)
-
-
 _LAYOUTS: list[Layout[Any]] = [
     each for each in list(globals().values()) if isinstance(each, Layout)
 ]
+_CONSTANTS = {"TOKEN": TOKEN, "NEVER": NEVER, "NO_CAP": NO_CAP, "KEEP_SECONDS": KEEP_SECONDS}
+_CONSTANTS |= {member.name: member.value for member in (*Operation, *Outcome)}
+
+
+def with_definitions(script: str) -> str:
+    """Redis makes every variable and function anew at each run, so it gets as few as can be."""
+    script = re.sub(r"\w+", lambda word: str(_CONSTANTS.get(word[0], word[0])), script)
+    layouts = "".join(layout.lua(script) for layout in _LAYOUTS)
+    return f"local struct_pack, struct_unpack = struct.pack, struct.unpack\n{layouts}{script}"

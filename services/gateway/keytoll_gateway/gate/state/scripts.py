@@ -15,7 +15,7 @@ from keytoll_chassis.errors import Unavailable
 from keytoll_chassis.storage.redis import FAILURES, Client, is_cluster
 from keytoll_gateway.gate.state import periods
 from keytoll_gateway.gate.state.keyspace import Keyspace, Shard
-from keytoll_gateway.gate.state.layouts import lua_definitions
+from keytoll_gateway.gate.state.layouts import with_definitions
 
 log = structlog.get_logger()
 
@@ -131,5 +131,5 @@ def _load(name: Name) -> tuple[bytes, str]:
     folder = files("keytoll_gateway.gate.state") / "lua"
     paths = ["shared/clock", *(f"shared/{part}" for part in _SHARED.get(name, ())), name]
     text = "".join(folder.joinpath(f"{path}.lua").read_text() for path in paths)
-    source = (lua_definitions(text) + text).encode()
+    source = with_definitions(text).encode()
     return source, hashlib.sha1(source, usedforsecurity=False).hexdigest()

@@ -156,7 +156,12 @@ local function end_call(request)
     charge_afterwards(plan, request)
   end
   mark_unreported()
-  return store()
+  packed = store()
+  if now - counters.called_at < 1000 then
+    return packed
+  end
+  counters.called_at = now  -- only for the headers, which count seconds from it
+  return pack_counters(counters)
 end
 
 local function renew(request)
