@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 from redis import Redis
 
-from benchmarks.gate import load, tables
+from benchmarks.gate import llm_streams, load, tables
 from benchmarks.gate.contenders import HERE, Contender, Contenders
 from benchmarks.gate.customers import Customers
 from benchmarks.gate.trials import CHECK_MANY, FLOODED, MANY, PROXY, ROWS, USUAL, Comparison
@@ -100,13 +100,17 @@ def report_memory(gateway: Contender) -> None:
     )
 
 
-def main(rows: list[str], rounds: int, seconds: int, cleanup: ExitStack) -> None:
+def main(rows: list[str], rounds: int, seconds: int, litellm: str, cleanup: ExitStack) -> None:
+    if "litellm" in rows and not litellm:
+        print("LiteLLM is left out: give its command with --litellm.", file=sys.stderr)
+        rows = [row for row in rows if row != "litellm"]
     comparisons = [each for row in rows for each in ROWS.get(row, [])]
     folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="keytoll-bench-")))
     set_up(folder, any(each.theirs == USUAL for each in comparisons), cleanup)
     customers = Customers(Settings())
     cleanup.enter_context(customers.served())
     contenders = Contenders(folder, customers.reported_units, cleanup)
+    contenders.litellm_command = litellm
 
     if comparisons:
         runs = compare(comparisons, contenders, rounds, seconds)
@@ -120,6 +124,10 @@ def main(rows: list[str], rounds: int, seconds: int, cleanup: ExitStack) -> None
         load.warm_up(PROXY, gateway)
         count, idle, held = load.hold_streams(gateway)
         print(f"The worker held {held:.0f} MB with {count:,} open streams, {idle:.0f} MB before.")
+    if "llm-streams" in rows:
+        gateway, upstream = contenders.metering_gateway, contenders.upstream
+        pin([gateway])
+        print(*llm_streams.report(gateway, upstream), sep="\n")
 
 
 def positive(text: str) -> int:
@@ -129,11 +137,12 @@ def positive(text: str) -> int:
 
 
 if __name__ == "__main__":
-    every_row = [*ROWS, "streams"]
+    every_row = [*ROWS, "streams", "llm-streams"]
     parser = argparse.ArgumentParser("scripts/bench", description="Measure the gate.")
     parser.add_argument("--rows", nargs="+", choices=every_row, default=every_row)
     parser.add_argument("--rounds", type=positive, default=5, help="default: 5")
     parser.add_argument("--seconds", type=positive, default=3, help="for each trial; default: 3")
+    parser.add_argument("--litellm", default="", help="the command that starts LiteLLM's proxy")
     options = parser.parse_args()
     with ExitStack() as stack:
-        main(options.rows, options.rounds, options.seconds, stack)
+        main(options.rows, options.rounds, options.seconds, options.litellm, stack)

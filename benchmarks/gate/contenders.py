@@ -1,7 +1,9 @@
 """The servers that are measured. Each starts when it is first needed, with a Redis of its own."""
 
 import hashlib
+import json
 import os
+import shlex
 import subprocess
 import sys
 import time
@@ -67,6 +69,7 @@ class Contenders:
         if not (_MODULES / "ngx_http_lua_module.so").exists():
             raise SystemExit("Run: apt install nginx libnginx-mod-http-lua lua-nginx-redis")
         self._folder, self._reported, self._cleanup = folder, reported, cleanup
+        self.litellm_command = ""
 
     @cached_property
     def upstream(self) -> Contender:
@@ -76,6 +79,31 @@ class Contenders:
     @cached_property
     def gateway(self) -> Contender:
         return self.new_gateway()
+
+    @cached_property
+    def metering_gateway(self) -> Contender:
+        config = self._folder / "metered.toml"
+        config.write_text((HERE / "keytoll.toml").read_text() + (HERE / "metered.toml").read_text())
+        return self.new_gateway(KEYTOLL_CONFIG=str(config))
+
+    @cached_property
+    def litellm(self) -> Contender:
+        """With one key and no database, so it keeps no budget and records no spend."""
+        api_base = f"http://127.0.0.1:{self.upstream.port}/v1"
+        model = {"model": "openai/smol", "api_base": api_base, "api_key": "unused"}
+        settings = {"model_list": [{"model_name": "smol", "litellm_params": model}]}
+        config, port = self._folder / "litellm.yaml", free_port()
+        config.write_text(json.dumps(settings))
+        command: list[object] = [*shlex.split(self.litellm_command), "--config", config]
+        command += ["--host", "127.0.0.1", "--port", port]
+        env = {
+            "LITELLM_MASTER_KEY": key(0).decode(),
+            "LITELLM_LOG": "ERROR",
+            "LITELLM_LOCAL_MODEL_COST_MAP": "True",  # or it downloads its price list
+        }
+        process = self._start(command, env, stdout=subprocess.DEVNULL)
+        _wait_for_http(process, f"http://127.0.0.1:{port}/health/liveliness")
+        return Contender(port, process)
 
     @cached_property
     def released_gateway(self) -> Contender:
@@ -164,8 +192,10 @@ class Contenders:
         _wait_for_http(process, f"http://127.0.0.1:{port}/")
         return port, process
 
-    def _start(self, command: list[object], env: dict[str, str]) -> psutil.Process:
-        process = subprocess.Popen(list(map(str, command)), env=os.environ | env)
+    def _start(
+        self, command: list[object], env: dict[str, str], stdout: int | None = None
+    ) -> psutil.Process:
+        process = subprocess.Popen(list(map(str, command)), env=os.environ | env, stdout=stdout)
         self._cleanup.enter_context(process)
         self._cleanup.callback(process.terminate)
         return psutil.Process(process.pid)

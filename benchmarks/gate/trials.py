@@ -43,6 +43,14 @@ LARGE_LUA = Trial("1 MB through nginx + Lua", "nginx_with_lua", "/v1/megabyte", 
 ALONE = Trial("Proxied by the gate, one call at a time", "gateway", connections=1)
 ALONE_LUA = Trial("nginx + Lua + Redis, one call at a time", "nginx_with_lua", connections=1)
 
+_CHAT = '{"model": "smol", "messages": [{"role": "user", "content": "Say hello to the world."}]}'
+_TOOL = '{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "search"}}'
+FIXED = Trial("A fixed cost, beside metered routes", "metering_gateway")
+STATED = Trial("A cost stated in a header", "metering_gateway", "/v1/scrape", cost=3)
+MCP = Trial("An MCP tool", "metering_gateway", "/mcp", body=_TOOL)
+LLM = Trial("An LLM route", "metering_gateway", "/v1/chat/completions", body=_CHAT, cost=30)
+LITELLM = Trial("LiteLLM's proxy", "litellm", LLM.path, keys=1, body=_CHAT)
+
 ROWS = {
     "proxy": [
         Comparison("Proxied calls a second, against nginx + Lua + Redis", PROXY, LUA),
@@ -56,4 +64,11 @@ ROWS = {
     "flood": [Comparison("Checks in a flood of made-up keys, against none", FLOODED, CHECK)],
     "plain": [Comparison("Proxied calls a second, against nginx with no check", PROXY, PLAIN)],
     "usual": [Comparison("Checks a second, against FastAPI + slowapi + Motor", CHECK, USUAL)],
+    "metered": [
+        Comparison("A fixed cost beside metered routes, against none", FIXED, PROXY),
+        Comparison("A cost stated in a header, against a fixed cost", STATED, FIXED),
+        Comparison("MCP tool calls, against a fixed cost", MCP, FIXED),
+        Comparison("LLM calls, against a fixed cost", LLM, FIXED),
+    ],
+    "litellm": [Comparison("LLM calls a second, against LiteLLM's proxy", LLM, LITELLM)],
 }
