@@ -53,12 +53,14 @@ class Stack:
         self.directory = Path(directory)
         self.process = None
 
-    def start(self, plans=None, workers=2, **env):
+    def start(self, plans=None, workers=2, upstream=None, **env):
         self.directory.mkdir(parents=True, exist_ok=True)
         config = self.directory / "tests.toml"
         config.write_text(plans or config_text())
         output = self.directory / "dev.log"
         arguments = ["dev", "--port", "0", "--workers", str(workers), "--config", config]
+        if upstream:
+            arguments += ["--upstream", upstream]
         with output.open("a") as log:
             self.process = subprocess.Popen(
                 [*KEYTOLL, *arguments, "--dir", self.directory],

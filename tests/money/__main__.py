@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 from tests.money import history, sandbox, shrink
+from tests.money.actors import ACTORS
 from tests.money.batch import Batch
 from tests.money.model import KINDS
 from tests.money.player import Drawn, Written
@@ -45,14 +46,14 @@ def say(news):
 
 def count_moves(players):
     made = Counter(move.name for player in players for move in player.history)
-    for actor in ("customer", "seller", "operator"):
+    for actor in ACTORS:
         counts = [f"{name} {made[name]}" for name in KINDS if KINDS[name].actor == actor]
         say(f"{actor}: {', '.join(counts)}")
     return made.total()
 
 
-async def run(stack, clock, given):
-    async with connected(stack, clock) as world:
+async def run(stack, clock, listener, given):
+    async with connected(stack, clock, listener) as world:
         drawn = [Drawn(f"{given.seed}/{n}") for n in range(given.histories)]
         batch, began = Batch(world, [*map(Written, given.replay), *drawn], say), time.monotonic()
         await batch.run()

@@ -40,6 +40,8 @@ class Batch:
         for name, day in DAYS.items():
             going = self._going
             await self._go_to(name, day, day.in_year(year))
+            if day.empties_redis:
+                await self._world.empty_redis()
             await self._make_moves(day)
             if day.settle:
                 await self._settle(name)
@@ -94,6 +96,16 @@ class Batch:
         await self._check(self._going)
 
     async def _check(self, players, reconciled=False):
+        await self._expect(players, reconciled)
+        players = [player for player in players if not player.failure]
+        topping_up = [player for player in players if player.account.packs.top_up]
+        await _each(players, Player.probe)
+        await self._world.report_usage()
+        if topping_up:  # that call may have bought a pack
+            await self._world.wait_until_quiet()
+            await self._expect([player for player in topping_up if not player.failure])
+
+    async def _expect(self, players, reconciled=False):
         wrong = await self._compare(players, reconciled)
         if wrong:
             # The last message may have been in a consumer's hands.
@@ -104,8 +116,6 @@ class Batch:
             wrong = await self._compare(list(wrong), reconciled)
         for player, differences in wrong.items():
             player.fail(differences)
-        await _each([player for player in players if not player.failure], Player.probe)
-        await self._world.report_usage()
 
     async def _compare(self, players, reconciled):
         notices, letters = await self._world.notices(), self._world.dead_letters()

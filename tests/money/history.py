@@ -16,6 +16,7 @@ class Day:
     moves: int = 1  # in a drawn history, on average
     webhooks: str = "normal"  # the stand-in's mode, from the step to this day until the next
     settle: bool = False
+    empties_redis: bool = False  # before its moves
     declines: float = 0  # the share of drawn subscribers whose card stops working
 
     def in_year(self, year):
@@ -27,14 +28,14 @@ class Day:
 DAYS = {
     "jan10": Day(1, 10, 4, moves=3),
     "jan22": Day(1, 22, 6, webhooks="drop"),
-    "jan31": Day(1, 31, 19, declines=0.4),
+    "jan31": Day(1, 31, 19, declines=0.4, empties_redis=True),
     "feb01": Day(2, 1, 0, 30),
     "feb02": Day(2, 2, 8),
     "feb06": Day(2, 6, 10, settle=True),
-    "feb12": Day(2, 12, 11, webhooks="chaos"),
+    "feb12": Day(2, 12, 11, webhooks="chaos", empties_redis=True),
     "feb24": Day(2, 24, 12, declines=0.2),
     "mar01": Day(3, 1, 0, 2, webhooks="drop"),
-    "mar03": Day(3, 3, 13),
+    "mar03": Day(3, 3, 13, empties_redis=True),
     "mar19": Day(3, 19, 14, settle=True),
     "apr04": Day(4, 4, 15),
 }

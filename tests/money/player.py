@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 from keytoll_chassis.errors import Refused
+from keytoll_contracts.gateway import ReadLiveUsage
 from keytoll_contracts.support import ShowAccount
 from tests.money import model, reading
 from tests.money.actors import ACTORS
@@ -163,8 +164,15 @@ class Player:
             return {"account": False}
         grant, subscription = shown.account.grant, shown.account.subscription
         self.person.account_id = grant.account_id
+        live = await self.world.bus.request(ReadLiveUsage(account_id=grant.account_id))
+        top_up = None
+        if self.account.packs.has_set_top_up and not self.account.suspended:
+            top_up = await ACTORS["buyer"](self.world, self.person, self.account).pack_of_top_up()
         return {
             "account": True,
+            "balance": live.balance.units,
+            "used this month": live.usage.month_calls,
+            "top-up": top_up,
             "tier": grant.tier,
             "status": grant.status,
             "monthly quota": grant.limits.monthly_calls,

@@ -71,9 +71,21 @@ async def _is_processing(world, raw):
     return payment is not None and payment["status"] == "processing"
 
 
-async def read_invoices(world, customer):
-    found = await world.listed("invoices", customer=customer)
-    return tuple([_invoice(raw, await _is_processing(world, raw)) for raw in found])
+def is_pack(invoice):
+    return invoice["metadata"].get("keytoll") == "pack"
+
+
+async def read_invoices(world, person):
+    """Those that are not for packs, and how many for packs are unpaid. Notes the paid ones."""
+    invoices, open_packs = [], 0
+    for raw in await world.listed("invoices", customer=person.stripe_id):
+        if not is_pack(raw):
+            invoices.append(_invoice(raw, await _is_processing(world, raw)))
+        elif raw["status"] == "paid":
+            person.paid_packs[raw["id"]] = raw["total"]
+        elif raw["status"] != "void":
+            open_packs += 1
+    return tuple(invoices), open_packs
 
 
 async def live_subscriptions(world, customer):
@@ -86,15 +98,18 @@ async def read_books(world, person):
     if len(customers) > 1:
         raise Unexpected(f"{len(customers)} Stripe customers")
     if person.stripe_id not in (None, *(each["id"] for each in customers)):
-        left = await read_invoices(world, person.stripe_id)
+        left, _ = await read_invoices(world, person)
         person.earlier_invoices += tuple(replace(i, of_deleted_customer=True) for i in left)
         person.stripe_id = None
     if not customers:
-        return Books(person.earlier_invoices)
+        return Books(person.earlier_invoices, paid_packs=tuple(person.paid_packs.values()))
     person.stripe_id = customers[0]["id"]
     pending = await world.listed("invoiceitems", customer=person.stripe_id, pending="true")
+    invoices, open_packs = await read_invoices(world, person)
     return Books(
-        invoices=person.earlier_invoices + await read_invoices(world, person.stripe_id),
+        invoices=person.earlier_invoices + invoices,
+        paid_packs=tuple(person.paid_packs.values()),
+        open_packs=open_packs,
         live=tuple(each["id"] for each in await live_subscriptions(world, person.stripe_id)),
         pending_fee=sum(item["amount"] for item in pending if not is_overage(item)),
         pending_overage=sum(item["amount"] for item in pending if is_overage(item)),

@@ -4,6 +4,7 @@ The servers keep the real time. It is always behind, so none of them expires any
 """
 
 import os
+import socket
 import time
 from contextlib import contextmanager
 from decimal import Decimal
@@ -12,7 +13,7 @@ from pathlib import Path
 import psutil
 import time_machine
 
-from tests.money.model.plans import GRACE, TIERS
+from tests.money.model.plans import GRACE, JOB_COST, JOB_MAX_COST, PACKS, TIERS
 from tests.stack import Stack
 from tests.waiting import wait_for
 
@@ -25,6 +26,8 @@ checkout = {{ min_seconds = 0 }}
 sign_in = {{ min_seconds = 0 }}
 key_styles.secret = {{ prefix = "key_", encoding = "hex", length = 48 }}
 bus = {{ retry_delays = [0.2], request_seconds = 60, provider_seconds = 120 }}
+
+routes = [{{ match = "POST /v1/jobs", cost = {JOB_COST}, max_cost = {JOB_MAX_COST} }}]
 
 [billing]
 grace_days = {GRACE.days}
@@ -49,10 +52,14 @@ def config_text():
         lines += [f"[tiers.{name}]", f'price = "{Decimal(tier.fee) / 100}"', 'key_style = "secret"']
         lines.append(f"self_serve = {str(tier.self_serve).lower()}")
         for limit in ("monthly_calls", "daily_calls"):
-            if calls := getattr(tier, limit):
+            if (calls := getattr(tier, limit)) is not None:
                 lines.append(f"{limit} = {calls}")
         if price := tier.overage:
             lines.append(f'overage = "{Decimal(price.numerator) / price.denominator / 100}"')
+    for name, pack in PACKS.items():
+        lines += [f"[packs.{name}]", f'price = "{pack.price / 100:.2f}"', f"units = {pack.units}"]
+        if pack.lasts:
+            lines.append(f"expires_days = {pack.lasts.days}")
     return "\n".join(lines)
 
 
@@ -83,8 +90,14 @@ class Clock:
 
 @contextmanager
 def running(directory, source=()):
-    """Yields a Stack and its Clock. The folders in `source` come first on its PYTHONPATH."""
-    with time_machine.travel(time.time()) as traveller:
+    """Yields a Stack, its Clock, and the socket on which it expects the seller's API.
+
+    The folders in `source` come first on its PYTHONPATH.
+    """
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        time_machine.travel(time.time()) as traveller,
+    ):
         time.time()  # it ticks only from its first reading
         clock = Clock(directory / "clock", traveller)
         path = [Path(__file__).parent / "clock", *source, os.environ.get("PYTHONPATH")]
@@ -93,9 +106,10 @@ def running(directory, source=()):
             stack.start(
                 config_text(),
                 workers=1,
+                upstream=f"http://127.0.0.1:{listener.getsockname()[1]}",
                 MONEY_CLOCK=str(directory / "clock"),
                 PYTHONPATH=os.pathsep.join(str(each) for each in path if each),
             )
-            yield stack, clock
+            yield stack, clock, listener
         finally:
             stack.stop()

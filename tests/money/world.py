@@ -13,6 +13,7 @@ from keytoll_chassis.messaging.bus import Bus
 from keytoll_contracts.billing import CatchUpUsage, Reconcile, SettleOverage
 from keytoll_contracts.gateway import ReportUsage
 from keytoll_contracts.operator_notices import ListOperatorNotices
+from tests.money.api import serving
 from tests.money.model.plans import ADD_ON_FEE, COUPON_PERCENT, CUSTOM_FEE, TIERS
 
 _DATABASES = ("keytoll_accounts", "keytoll_billing")
@@ -36,9 +37,9 @@ def _form(value, name=None):
 
 
 class World:
-    def __init__(self, stack, clock, http, bus, channel):
+    def __init__(self, stack, clock, api, http, bus, channel):
         self.stack, self.clock, self.http, self.bus = stack, clock, http, bus
-        self.info = stack.info
+        self.api, self.info = api, stack.info
         self.prices = {}
         self.coupon = None
         self._channel = channel
@@ -102,6 +103,12 @@ class World:
         await self.bus.request(ReportUsage())
         await self.bus.request(CatchUpUsage())
 
+    async def empty_redis(self):
+        """Once all that it counted is durable, so that nothing at all may be lost."""
+        await self.report_usage()
+        await self.wait_until_quiet(polls=15)
+        self.stack.redis.flushall()
+
     async def notices(self):
         """The open ones, of all accounts. Services of another release may keep none."""
         queue = await self._channel.declare_queue("keytoll.billing.upkeep", passive=True)
@@ -140,6 +147,7 @@ class World:
                     return f"{database} has {name}"
         for name in (
             *(f"keytoll.{service}.inbox" for service in ("billing", "accounts", "gateway")),
+            "keytoll.accounts.usage",
             topology.retry_exchange(0.2),
         ):
             queue = await self._channel.declare_queue(name, passive=True)
@@ -149,15 +157,16 @@ class World:
 
 
 @asynccontextmanager
-async def connected(stack, clock):
+async def connected(stack, clock, listener):
     url = stack.info["rabbitmq"]
     bus = Bus([url], BusRules(retry_delays=[], request_seconds=60, provider_seconds=300))
     async with (
         aiohttp.ClientSession(cookie_jar=aiohttp.DummyCookieJar()) as http,
+        serving(listener) as api,
         bus.running(),
         await aio_pika.connect(url) as connection,
     ):
         await bus.wait_connected()
-        world = World(stack, clock, http, bus, await connection.channel())
+        world = World(stack, clock, api, http, bus, await connection.channel())
         await world.prepare()
         yield world

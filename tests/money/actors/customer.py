@@ -1,6 +1,7 @@
 """The customer: over HTTP to the gateway, and on Stripe's pages."""
 
 import asyncio
+import json
 import time
 
 from tests.customers import link_in, new_card_number, token_in
@@ -18,7 +19,10 @@ class Customer(Actor):
         if headers is None:
             headers = {"X-API-Key": self.person.key}
         url = self.world.info["gateway"] + path
-        async with self.world.http.request(method, url, json=body, headers=headers) as answer:
+        text = None
+        if method != "GET":
+            text, headers = json.dumps(body), headers | {"Content-Type": "application/json"}
+        async with self.world.http.request(method, url, data=text, headers=headers) as answer:
             self._cookies = answer.cookies
             body = await answer.json()
         if answer.status < 400:
@@ -95,6 +99,22 @@ class Customer(Actor):
             return status
         headers = {name.lower(): value for name, value in echo["headers"].items()}
         return f"200 {headers['x-keytoll-tier']}"
+
+    async def job(self, stated, name=""):
+        url, headers = f"{self.world.info['gateway']}/v1/jobs", {"X-API-Key": self.person.key}
+        query = {"state": stated, "name": name}
+        async with self.world.http.post(url, params=query, headers=headers) as answer:
+            body = await answer.json()
+        if answer.status == 200:
+            return f"200 budget {body['budget']} cost {answer.headers.get('X-Keytoll-Cost')}"
+        return f"{answer.status} {body.get('error', '')}".strip()
+
+    async def two_jobs(self, stated):
+        with self.world.api.slow_job() as slow:
+            first = asyncio.create_task(self.job(stated, slow.name))
+            await asyncio.wait([first, slow.begun], return_when=asyncio.FIRST_COMPLETED)
+            second = await self.job(stated)
+        return f"{second}; {await first}"
 
     async def spend_cap(self, cents):
         amount = None

@@ -1,8 +1,11 @@
 """The operator: over the bus, as the `keytoll` command does it."""
 
+import uuid
+
 from keytoll_chassis.errors import Refused
 from keytoll_contracts.access import Limits
-from keytoll_contracts.gateway import ApplyGrants
+from keytoll_contracts.credits import GrantCredits
+from keytoll_contracts.gateway import ApplyGrants, ChargeUsage, LateUsage
 from keytoll_contracts.operator_notices import ListOperatorNotices, MarkNoticeDone
 from keytoll_contracts.support import CreateAccount, SetAccount, SetSuspension
 from tests.money.actors.person import Actor
@@ -31,6 +34,14 @@ class Operator(Actor):
 
     async def own_quota(self, calls):
         return await self._change(SetAccount, limits=Limits(monthly_calls=int(calls)))
+
+    async def grant(self, units):
+        return await self._change(GrantCredits, units=int(units))
+
+    async def late_usage(self, units):
+        usage = LateUsage(id=uuid.uuid4().hex, account_id=self.person.account_id, units=int(units))
+        charged = await self.world.bus.request(ChargeUsage(usage=[usage, usage]))
+        return ", ".join(charged.outcomes)
 
     async def suspend(self):
         return await self._change(SetSuspension, suspended=True)

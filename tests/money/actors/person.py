@@ -13,6 +13,8 @@ class Person:
     account_id: str | None = None
     stripe_id: str | None = None
     earlier_invoices: tuple = ()  # of the Stripe customers that have been deleted
+    paid_packs: dict = field(default_factory=dict)  # totals by invoice, in the order of payment
+    pages: dict = field(default_factory=dict)  # by pack, where its latest 402 said to pay
 
 
 @dataclass

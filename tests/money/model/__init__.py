@@ -7,10 +7,22 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 from tests.money.model import access, customer, lifecycle, notices, operator, overage, seller
+from tests.money.model.credits import bank, buyer, orders
 from tests.money.model.moves import KINDS, Impossible
+from tests.money.model.plans import PACKS
 from tests.money.model.state import Account
 
-__all__ = ["KINDS", "Account", "Impossible", "customer", "operator", "overage", "seller"]
+__all__ = [
+    "KINDS",
+    "Account",
+    "Impossible",
+    "bank",
+    "buyer",
+    "customer",
+    "operator",
+    "overage",
+    "seller",
+]
 
 # Stripe rounds each line of a proration, and takes its time a moment after the model does.
 PRORATION_ROUNDING = 3
@@ -37,12 +49,20 @@ def _own_limits_end_with_their_tier(account):
 def make_move(account, name, *arguments):
     """Returns the answer that the move must get, or raises Impossible."""
     with _own_limits_end_with_their_tier(account):
-        return KINDS[name].rule(account, *arguments)
+        answer = KINDS[name].rule(account, *arguments)
+    _repay_debt(account)
+    return answer
+
+
+def _repay_debt(account):
+    if account.exists and access.status(account)[1]:
+        account.meter.repay_debt(account.limits, account.now)
 
 
 def pass_time(account, now):
     with _own_limits_end_with_their_tier(account):
         lifecycle.pass_time(account, now)
+    orders.pass_time(account)
 
 
 def read_books(account, books, reconciled=False):
@@ -51,6 +71,7 @@ def read_books(account, books, reconciled=False):
         charged = lifecycle.read_books(account, books)
     if reconciled:
         overage.reconcile(account)
+    _repay_debt(account)
     account.done &= notices.causes(account)
     expected, rounding = account.fees, 0
     if account.prorated:
@@ -63,6 +84,12 @@ def read_books(account, books, reconciled=False):
         wrong.append(Difference("fees charged", round(expected), charged))
     if books.overage != account.meter.billed:
         wrong.append(Difference("overage billed", account.meter.billed, books.overage))
+    paid = tuple(PACKS[order.pack].price for order in account.packs.paid)
+    if books.paid_packs != paid:
+        wrong.append(Difference("packs paid", paid, books.paid_packs))
+    invoiced = len([order for order in account.packs.waiting if order.way != "checkout"])
+    if books.open_packs != invoiced:
+        wrong.append(Difference("packs open", invoiced, books.open_packs))
     return wrong
 
 
@@ -72,7 +99,11 @@ def view(account):
         "tier": account.tier,
         "status": access.status(account)[0],
         "monthly quota": account.limits.monthly_calls,
+        "balance": account.balance,
+        "used this month": account.meter.month_calls[account.now.date().replace(day=1)],
     }
+    if account.packs.has_set_top_up and not account.suspended:
+        said["top-up"] = account.packs.top_up
     if subscription := account.paying:
         planned = subscription.downgrade or subscription.next_price
         said["next tier"] = None

@@ -3,8 +3,9 @@
 from itertools import groupby
 
 from tests.money.model import access, lifecycle
+from tests.money.model.credits import orders
 from tests.money.model.moves import move, need
-from tests.money.model.plans import FEES, MINIMUM_CHARGE, PAID, SOLD, TIERS
+from tests.money.model.plans import FEES, JOB_COST, JOB_MAX_COST, MINIMUM_CHARGE, PAID, SOLD, TIERS
 from tests.money.model.seller import open_invoice
 
 DECLINED = "402 card_declined"
@@ -38,14 +39,15 @@ def _check_out(account, tier, method):
         return FORBIDDEN
     if account.subscription:
         return "200 active"
-    account.card = method
+    account.card = account.newest_card = method
     lifecycle.start(account, tier, by_checkout=True)
     return ACCEPTED
 
 
 @move(14, (2, 5, 9, 16))
 def calls(account, count):
-    need(account.exists)
+    # A top-up that one of them set off would race the rest.
+    need(account.exists and (count == "1" or not account.packs.top_up))
     return runs([_call(account) for _ in range(int(count))])
 
 
@@ -54,12 +56,63 @@ def runs(answers):
 
 
 def _call(account):
+    if refusal := _refusal(account, 1):
+        return refusal
+    settle(account, 1)
+    return f"200 {account.tier}"
+
+
+@move(12, (0, 1, 4, 7, 7, 30, "nothing", "nonsense", "error"))
+def job(account, stated):
+    """A call whose answer states its cost."""
+    need(account.exists)
+    return _refusal(account, JOB_COST) or _finish_job(account, _budget(account), stated)
+
+
+@move(6, (1, 7))
+def two_jobs(account, stated):
+    """The second begins and ends while the first is under way."""
+    need(account.exists and not account.packs.top_up)
+    need(not _refusal(account, JOB_COST))
+    budget, second = _budget(account), "429 rate_limited"
+    if all(left >= 2 * JOB_MAX_COST for left in _room(account).values()):
+        second = _finish_job(account, JOB_MAX_COST, stated)
+    return f"{second}; {_finish_job(account, budget, stated)}"
+
+
+def _room(account):
+    return account.meter.room(account.limits, account.now)
+
+
+def _budget(account):
+    return min(JOB_MAX_COST, *_room(account).values())
+
+
+def _finish_job(account, budget, stated):
+    """What is stated is charged, even above the budget."""
+    if stated == "error":
+        return "500"
+    cost = min(int(stated), JOB_MAX_COST) if stated.isdigit() else JOB_COST
+    settle(account, cost)
+    return f"200 budget {budget} cost {cost}"
+
+
+def settle(account, units):
+    account.meter.charge(account.limits, account.now, units)
+    orders.top_up_if_due(account)
+
+
+def _refusal(account, cost):
     status, served = access.status(account)
     if status == "suspended":
         return FORBIDDEN
     if not served:
         return INACTIVE
-    return account.meter.call(account.limits, account.now) or f"200 {account.tier}"
+    for refusal, left in _room(account).items():
+        if left < cost:
+            orders.top_up_if_due(account)
+            return refusal
+    return None
 
 
 @move(3, (0, 45, 150, "none"))
@@ -115,7 +168,7 @@ def _must_be_charged(account, fee):
 
 
 def _restart(account, wanted):
-    card = account.default_card or account.card
+    card = account.default_card or account.newest_card
     charged = _must_be_charged(account, lifecycle.first_fee(wanted, account.now))
     if card is None or (charged and card in ("declining", "holder")):
         return DECLINED
@@ -205,6 +258,7 @@ def portal_pay(account):
     need(account.exists and not account.suspended and account.card in ("good", "declining"))
     need(account.card == account.default_card and open_invoice(account, "oldest"))
     need(not any(invoice.processing for invoice in account.books.invoices))
+    need(not account.packs.waiting)
     _open_portal(account)
     if account.card == "declining":
         return NOT_CHARGED

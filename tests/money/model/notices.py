@@ -8,6 +8,9 @@ def causes(account):
     found = set(account.events)
     if account.unbillable:
         found.add(("unbillable", None))
+    for n, order in enumerate(account.packs.paid):
+        if order.dispute in ("open", "lost"):
+            found.add(("dispute", n))
     if account.paying:
         found |= _of_subscription(account, account.paying)
     for invoice in account.books.invoices:

@@ -23,6 +23,7 @@ TIERS = {
     "large": Tier(9000, monthly_calls=14, overage=Fraction(43, 4)),
     "agency": Tier(15000, daily_calls=20),
     "deal": Tier(50000, monthly_calls=8, overage=Fraction(35), self_serve=False),
+    "prepaid": Tier(0, monthly_calls=0, self_serve=False),
 }
 SOLD = [name for name, tier in TIERS.items() if tier.self_serve]
 PAID = [name for name in SOLD if TIERS[name].fee]
@@ -31,7 +32,24 @@ PAID = [name for name in SOLD if TIERS[name].fee]
 CUSTOM_FEE = 4500
 ADD_ON_FEE = 1000
 COUPON_PERCENT = 20
-FEES = {name: tier.fee for name, tier in TIERS.items()} | {"custom": CUSTOM_FEE}
+FEES = {name: TIERS[name].fee for name in (*SOLD, "deal")} | {"custom": CUSTOM_FEE}
+
+
+@dataclass(frozen=True)
+class Pack:
+    price: int
+    units: int
+    lasts: timedelta | None = None
+
+
+PACKS = {"mini": Pack(200, 9, timedelta(days=20)), "big": Pack(600, 25)}
+TOP_UP_BELOW = 4
+TOP_UP_LIMIT = 700  # a month
+TOP_UP_TRIES = 3
+HOLDER_TIME = timedelta(hours=24)
+
+# The route whose answer states its cost
+JOB_COST, JOB_MAX_COST = 2, 7
 
 MINIMUM_CHARGE = 50
 GRACE = timedelta(days=3)

@@ -189,13 +189,14 @@ def cancel(account):
 @move(1)
 def delete_customer(account):
     need(account.exists and account.card and account.subscription is account.paying)
+    need(not account.packs.waiting)
     account.fees -= account.books.pending_fee
     account.meter.owe_again(lifecycle.uninvoiced_overage(account))
     held = account.paying and account.paying.upgrade and account.paying.upgrade.held
     unpaid = [each for each in _invoices(account) if each.status == "open"]
     if len(unpaid) > int(bool(held)):
         account.events.add(("customer_deleted", unpaid[0].id))
-    account.card = account.default_card = None
+    account.card = account.default_card = account.newest_card = None
     lifecycle.end(account)
     return DONE
 

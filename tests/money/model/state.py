@@ -5,6 +5,7 @@ from datetime import datetime
 from fractions import Fraction
 
 from tests.money.model.books import Books
+from tests.money.model.credits.state import Packs
 from tests.money.model.meter import Meter
 from tests.money.model.months import months_later
 from tests.money.model.plans import ADD_ON_FEE, COUPON_PERCENT, FEES, TIERS
@@ -89,6 +90,7 @@ class Account:
     # A card is good, declining, holder (it needs its holder), or bank (a bank account).
     card: str | None = None  # the one that its subscription is charged to
     default_card: str | None = None
+    newest_card: str | None = None  # that Checkout saved
     in_stripe: bool = False  # it has had a Stripe customer
     could_be_billed: bool = False  # at some time
     subscription: Subscription | None = None
@@ -98,6 +100,7 @@ class Account:
     suspended: bool = False
     own_quota: int | None = None
     meter: Meter = field(default_factory=Meter)
+    packs: Packs = field(default_factory=Packs)
     books: Books = field(default_factory=Books)
     fees: Fraction = Fraction(0)  # charged since the books were last read
     prorated: bool = False  # some of that is for a part of a period
@@ -123,9 +126,13 @@ class Account:
 
     @property
     def limits(self):
-        if self.own_quota:
+        if self.own_quota is not None:
             return replace(TIERS[self.tier], monthly_calls=self.own_quota)
         return TIERS[self.tier]
+
+    @property
+    def balance(self):
+        return self.meter.wallet.balance(self.now)
 
     def invoices(self, kind):
         """Those of its present subscription."""

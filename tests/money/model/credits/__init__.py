@@ -1,0 +1,1 @@
+"""Prepaid credits: the balance, the buying of packs, and what takes them back."""
