@@ -63,8 +63,8 @@ def test_a_dry_run_a_run_a_rerun_and_a_repair(tmp_path, empty_stripe):
     made = run()
     assert made["changes"] == planned["changes"]
     assert made["webhook_secret"].startswith("whsec_")
-    (trial,) = client.checkout.sessions.list().data
-    assert (trial.status, trial.customer) == ("expired", None)
+    trials = [(each.mode, each.status, each.customer) for each in client.checkout.sessions.list()]
+    assert sorted(trials) == [("payment", "expired", None), ("subscription", "expired", None)]
     (price,) = client.prices.list({"lookup_keys": ["keytoll_growth"]}).data
     assert (price.unit_amount, price.recurring.interval) == (24900, "month")
     (endpoint,) = client.webhook_endpoints.list().data

@@ -123,5 +123,8 @@ def test_the_manual_has_every_setting_and_an_example_that_loads(tmp_path):
             m for m in (field.annotation, *get_args(field.annotation)) if hasattr(m, "model_fields")
         )
         prefix = f"{table}.NAME" if get_origin(field.annotation) is dict else table
+        if table == "upstreams":  # one row says that it has the settings of `upstream`
+            names.append(prefix)
+            continue
         names += [f"{prefix}.{name}" for name in model.model_fields]
     assert [name for name in names if f"`{name}`" not in manual] == []

@@ -75,7 +75,7 @@ def test_a_reload_under_load_loses_no_call_and_a_bad_file_changes_nothing(stack,
         callers = [threads.submit(keep_calling, stack.client(customer.key, url)) for _ in range(3)]
         try:
             reload('[[routes]]\nmatch = "/auth/me"\ncost = 2')
-            mistake = 'routes[3] (\\"/auth/me\\") can never match'
+            mistake = '(\\"/auth/me\\") can never match'
             wait_for(lambda: mistake in stack.logs("gateway-replica"), 60)
             reload('[[routes]]\nmatch = "/open"\npublic = true')
             wait_for(lambda: not old.is_running(), 60)

@@ -13,7 +13,7 @@ from tests.billing.subscribers import on_tier, price_of, use
 from tests.browsers import PHONE
 from tests.customers import made_by_operator, new_email
 from tests.notices import insert_notices, mark_all_done
-from tests.ops.test_console import MARKUP, fetch_page, form_at, operator, token, visitor  # noqa: F401
+from tests.ops.test_console import MARKUP, check_page, form_at, operator, token, visitor  # noqa: F401
 from tests.stack import config_text
 
 
@@ -124,10 +124,10 @@ def test_an_operator_works_through_notices_in_the_browser(stack, customer, token
     page.get_by_label("Operator token").fill(token)
     page.get_by_role("button", name="Sign in").click()
     expect(page.get_by_role("heading", name="27 open notices")).to_be_visible()
-    fetch_page(page, "overview-notices")
+    check_page(page, "overview-notices")
     page.get_by_role("link", name="See the notices").click()
     expect(page.get_by_text(MARKUP)).to_be_visible()
-    fetch_page(page, "notices")
+    check_page(page, "notices")
 
     page.get_by_role("link", name="Next page").click()
     expect(page.get_by_role("listitem")).to_have_count(2)
@@ -138,10 +138,10 @@ def test_an_operator_works_through_notices_in_the_browser(stack, customer, token
     page.get_by_role("link", name=customer.id).click()
     page.set_viewport_size(PHONE)
     page.emulate_media(color_scheme="dark")
-    fetch_page(page, "phone-customer-notices")
+    check_page(page, "phone-customer-notices")
     page.get_by_role("button", name="Mark as done and waive it").click()
     expect(page.get_by_text("None is open.")).to_be_visible()
     page.get_by_role("link", name="Those marked as done").click()
     expect(page.get_by_role("listitem")).to_contain_text("Done by Ann (console")
-    fetch_page(page, "phone-notices-done")
+    check_page(page, "phone-notices-done")
     mark_all_done(stack)

@@ -98,7 +98,7 @@ def test_one_trace_follows_a_sign_in_to_its_mail(stack, collector):
 
 def test_the_sdk_is_not_imported_without_a_collector():
     code = (
-        "import sys; from keytoll_chassis import tracing\n"
+        "import sys; from keytoll_chassis.telemetry import tracing\n"
         "with tracing.exporting('gateway'): print(*sys.modules)"
     )
     env = {"OTEL_EXPORTER_OTLP_ENDPOINT": ""}  # as Compose passes one that is not set

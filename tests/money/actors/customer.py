@@ -123,7 +123,8 @@ class Customer(Actor):
         return (await self._ask("PUT", "/v1/account/spend-cap", {"amount": amount}))[0]
 
     async def tier(self, wanted):
-        status, body = await self._ask("POST", "/v1/account/tier", {"tier": wanted})
+        asked = {"tier": wanted, "confirm": True}  # even if its credits become unusable
+        status, body = await self._ask("POST", "/v1/account/tier", asked)
         if status != "200":
             return status
         return f"200 {body['status']}"

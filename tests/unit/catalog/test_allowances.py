@@ -50,12 +50,12 @@ def test_a_quantity_reads_as_a_count_or_as_money():
 @pytest.mark.parametrize(
     ("settings", "lines"),
     [
-        ({"concurrency": 1}, ["Unlimited credits", "1 call at once"]),
-        ({"monthly_calls": 0}, ["Prepaid: pay for what you use"]),
-        ({"monthly_calls": 0, "overage": "0.02"}, ["$0.02 a credit"]),
+        ({"concurrency": 1}, ["Unlimited credits", "1 call at a time"]),
+        ({"monthly_calls": 0}, ["Pay as you go, with prepaid credits"]),
+        ({"monthly_calls": 0, "overage": "0.02"}, ["$0.02 per credit"]),
         (
             {"monthly_calls": 50, "overage": "1", "daily_calls": 5, "rpm": 2},
-            ["50 credits a month", "Then $1.00 a credit", "5 credits a day", "2 calls a minute"],
+            ["50 credits a month", "Then $1.00 per credit", "5 credits a day", "2 calls a minute"],
         ),
     ],
 )
