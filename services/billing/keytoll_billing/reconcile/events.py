@@ -114,9 +114,10 @@ async def _take_reversal(app: App, event: TakeStripeEvent) -> None:
     async with lock(app, customer.id, customer.email) as locked:
         if locked.customer.stripe_id is None:
             return
-        # The payment's own event may be yet to come.
-        await packs.review_open(app, locked)
         purchase = await app.purchases.by_intent(reversal.intent_id)
+        if purchase is None:  # the payment's own event may be yet to come
+            await sync_and_bill(app, locked)
+            purchase = await app.purchases.by_intent(reversal.intent_id)
         if purchase:
             await packs.review_reversals(app, locked, purchase)
         # Again, under the lease, so that an older read never lands last.
