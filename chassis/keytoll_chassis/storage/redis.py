@@ -1,15 +1,17 @@
 """The Redis client: for one server, for whichever primary its Sentinels name, or for a Cluster."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
+import hiredis
 from redis.asyncio import Redis
 from redis.asyncio.cluster import ClusterNode, RedisCluster
-from redis.asyncio.connection import parse_url
+from redis.asyncio.connection import AbstractConnection, ConnectionPool, parse_url
 from redis.asyncio.retry import Retry
 from redis.asyncio.sentinel import Sentinel, SentinelConnectionPool
 from redis.backoff import NoBackoff
@@ -27,6 +29,7 @@ _SENTINEL_SECONDS = 0.3  # so that a call outlasts one silent Sentinel
 _PORT, _SENTINEL_PORT = 6379, 26379
 _PROBE = "keytoll:probe"  # never exists
 _FOLLOW_SECONDS = 1
+_KEEP_SECONDS = 0.05
 _FORMS = (
     "redis://USER:PASSWORD@HOST:6379/0, redis+cluster://USER:PASSWORD@HOST:6379,HOST:6379 or "
     "redis+sentinel://USER:PASSWORD@HOST:26379,HOST:26379/SERVICE/0?sentinel_password=PASSWORD"
@@ -61,6 +64,49 @@ def build(url: str) -> Client:
 
 def is_cluster(client: Client) -> bool:
     return isinstance(client, RedisCluster)
+
+
+class FastCommands:
+    """As `execute_command`, for a caller that sends hundreds a second and has its own timeout.
+
+    The pool, the timers and the encoding of each argument cost more than the rest of a command. So
+    a connection is kept, but not for so long that the pool could not replace it after a failover.
+    """
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._pool = None if isinstance(client, RedisCluster) else client.connection_pool
+        self._kept: list[tuple[AbstractConnection, float]] = []  # each with when it is due back
+
+    async def execute(self, command: tuple[bytes | str | int, ...]) -> Any:
+        pool = self._pool
+        if pool is None:
+            return await self._client.execute_command(*command)  # it follows a slot that moves
+        connection, due_at = await self._take(pool)
+        try:
+            packed = hiredis.pack_command(command)  # type: ignore[arg-type]
+            await connection.send_packed_command(packed, check_health=False)
+            reply = await connection.read_response()
+        except BaseException:
+            await _give_back(pool, connection)
+            raise
+        self._kept.append((connection, due_at))
+        return reply
+
+    async def _take(self, pool: ConnectionPool) -> tuple[AbstractConnection, float]:
+        while self._kept:
+            connection, due_at = self._kept.pop()
+            if time.monotonic() < due_at:
+                return connection, due_at
+            await _give_back(pool, connection)
+        connection = await pool.get_connection()  # type: ignore[no-untyped-call]
+        connection.socket_timeout = None
+        return connection, time.monotonic() + _KEEP_SECONDS
+
+
+async def _give_back(pool: ConnectionPool, connection: AbstractConnection) -> None:
+    connection.socket_timeout = pool.connection_kwargs["socket_timeout"]
+    await pool.release(connection)
 
 
 @asynccontextmanager

@@ -91,25 +91,19 @@ def test_a_head_in_pieces_ends_where_it_would_whole(cuts):
 
 @given(st.lists(tricky, max_size=4), st.sampled_from([[], [(b"a", b"b")]]), tricky, cuts)
 def test_a_chunked_body_takes_just_its_own_bytes(parts, trailers, following, cuts):
-    request = PARSER.parse(head("PUT / HTTP/1.1", "Host: a", "Transfer-Encoding: chunked"))
+    found = []
     pieces = split(b"".join(map(chunk, parts)) + last_chunk(trailers) + following, cuts)
-    reader, body, unread = ChunkedBody(request), b"", b""
+    reader, body, unread = ChunkedBody(found), b"", b""
     while not reader.done:
         data, unread = reader.read(unread or pieces.pop(0))
         body += data
-    assert (body, request.trailers) == (b"".join(parts), trailers)
+    assert (body, found) == (b"".join(parts), trailers)
     assert unread + b"".join(pieces) == following
-
-
-def chunked_body():
-    return ChunkedBody(
-        PARSER.parse(head("PUT / HTTP/1.1", "Host: a", "Transfer-Encoding: chunked"))
-    )
 
 
 def test_a_chunk_of_empty_lines_is_read_in_one_step():
     lines = b"\r\n" * 100_000
-    assert chunked_body().read(chunk(lines) + last_chunk([])) == (lines, b"")
+    assert ChunkedBody([]).read(chunk(lines) + last_chunk([])) == (lines, b"")
 
 
 @pytest.mark.parametrize(
@@ -117,7 +111,7 @@ def test_a_chunk_of_empty_lines_is_read_in_one_step():
 )
 def test_chunks_that_could_be_read_in_two_ways_are_refused(raw):
     with pytest.raises(Problem):
-        chunked_body().read(raw)
+        ChunkedBody([]).read(raw)
 
 
 def take_all(shares, owner):

@@ -1,4 +1,4 @@
-"""The gate's metrics. What is counted for every call is a plain int until the next flush."""
+"""The gate's metrics. What is counted for every call is a plain number until the next flush."""
 
 from collections import defaultdict
 
@@ -8,6 +8,7 @@ calls: defaultdict[str, int] = defaultdict(int)
 upstream_answers: defaultdict[int, int] = defaultdict(int)
 give_backs: defaultdict[str, int] = defaultdict(int)
 settled: defaultdict[str, int] = defaultdict(int)
+redis_seconds: list[float] = []
 
 _CALLS = Counter("keytoll_gate_calls", "Calls that the gate decided on.", ["outcome"])
 _ANSWERS = Counter("keytoll_upstream_answers", "Forwarded calls, by how they ended.", ["status"])
@@ -15,7 +16,7 @@ _GIVE_BACKS = Counter("keytoll_gate_give_backs", "Calls returned after a 5xx.", 
 _SETTLED = Counter("keytoll_gate_metered_calls", "Metered calls, by their charge.", ["charge"])
 LOOKUPS = Counter("keytoll_gate_lookups", "Requests to accounts for grants.", ["reason"])
 REPORTED = Counter("keytoll_gate_reported_accounts", "Accounts whose totals the broker took.")
-REDIS_SECONDS = Histogram(
+_REDIS_SECONDS = Histogram(
     "keytoll_gate_redis_seconds",
     "The time to decide one batch of calls.",
     buckets=(0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5),
@@ -23,6 +24,8 @@ REDIS_SECONDS = Histogram(
 
 
 async def flush() -> None:
+    while redis_seconds:
+        _REDIS_SECONDS.observe(redis_seconds.pop())
     for counter, pending in (
         (_CALLS, calls),
         (_ANSWERS, upstream_answers),

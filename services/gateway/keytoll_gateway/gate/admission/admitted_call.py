@@ -2,23 +2,23 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from keytoll_catalog.fields import MAX_UNITS
 from keytoll_chassis.errors import Unavailable
 from keytoll_gateway.gate.admission.headers import limit_lines
-from keytoll_gateway.gate.state.cached_plan import CachedPlan
 from keytoll_gateway.gate.state.counters import Reply, line_suffix
-from keytoll_gateway.gate.state.key_cache import CachedKey
 from keytoll_gateway.gate.state.layouts import (
     COUNTERS,
-    Admit,
-    Counters,
     Decision,
     End,
     Operation,
     Refund,
 )
 from keytoll_gateway.gate.state.open_calls import OnReply, OpenCalls
+
+if TYPE_CHECKING:
+    from keytoll_gateway.gate.admission.decision import AdmissionRequest
 
 OnDone = Callable[[], None]
 
@@ -32,56 +32,38 @@ class AdmittedCall:
     possibly before the method returns.
     """
 
-    __slots__ = (
-        "_counters",
-        "_decision",
-        "_ended",
-        "_key",
-        "_open_calls",
-        "_plan",
-        "_request",
-        "identity_headers",
-    )
+    __slots__ = ("_counters", "_decision", "_ended", "_request", "identity_headers")
 
     def __init__(
-        self,
-        open_calls: OpenCalls,
-        key: CachedKey,
-        plan: CachedPlan,
-        request: Admit,
-        counters: Counters,
-        decision: Decision | None,
+        self, request: "AdmissionRequest", counters: bytes, decision: Decision | None
     ) -> None:
         """There is no `decision` for a fixed cost that needed no credits and no overage."""
-        self._open_calls = open_calls
-        self._key = key
-        self._plan = plan
         self._request = request
         self._counters = counters
         self._decision = decision
         self._ended = False
-        self.identity_headers = _IDENTITY % (
-            key.account_id,
-            key.key_id,
-            key.scopes,
-            plan.identity_headers,
-        )
+        key, of_plan = request.key, request.plan.identity_headers
+        self.identity_headers = _IDENTITY % (key.account_id, key.key_id, key.scopes, of_plan)
         if request.hold:
-            open_calls.keep_renewing(request.hold, key)
+            self._open_calls.keep_renewing(request.hold, key)
             if request.max_cost:
                 self.identity_headers += b"x-keytoll-budget: %d\r\n" % self.budget
 
     @property
+    def _open_calls(self) -> OpenCalls:
+        return self._request.admission.open_calls
+
+    @property
     def limit_headers(self) -> bytes:
-        return limit_lines(self._plan, self._counters)
+        return limit_lines(self._request.plan, self._counters)
 
     @property
     def account_id(self) -> str:
-        return self._key.account_id.decode()
+        return self._request.key.account_id.decode()
 
     @property
     def key_id(self) -> str:
-        return self._key.key_id.decode()
+        return self._request.key.key_id.decode()
 
     @property
     def budget(self) -> int:
@@ -116,7 +98,7 @@ class AdmittedCall:
             return
         if self._request.hold:
             on_done = partial(self._free_hold, on_done)
-        self._open_calls.refund(self._key, self._receipt(), self._then(on_done))
+        self._open_calls.refund(self._request.key, self._receipt(), self._then(on_done))
 
     def settle(
         self,
@@ -135,7 +117,7 @@ class AdmittedCall:
         elif not self._ended:
             self._ended = True
             cost = min(max(cost, 0), MAX_UNITS)
-            line = request.line if label is None else self._key.key_id + line_suffix(label)
+            line = request.line if label is None else self._request.key.key_id + line_suffix(label)
             end = End(
                 Operation.END,
                 cost=cost,
@@ -146,18 +128,20 @@ class AdmittedCall:
                 hold=request.hold,
                 line=line,
             )
-            self._open_calls.end(self._key, end, on_done and partial(self._settled, on_done))
+            self._open_calls.end(
+                self._request.key, end, on_done and partial(self._settled, on_done)
+            )
         elif on_done:
             on_done()
 
     def _settled(self, on_done: OnDone, reply: Reply | Unavailable) -> None:
         if isinstance(reply, bytes):
-            self._counters = COUNTERS.unpack(reply)
+            self._counters = reply
         on_done()
 
     def _free_hold(self, on_done: OnDone | None) -> None:
         end = End(Operation.END, 0, 0, 0, 0, budget_id=b"", hold=self._request.hold, line=b"")
-        self._open_calls.end(self._key, end, self._then(on_done))
+        self._open_calls.end(self._request.key, end, self._then(on_done))
 
     @staticmethod
     def _then(on_done: OnDone | None) -> OnReply | None:
@@ -166,7 +150,8 @@ class AdmittedCall:
         return lambda _: on_done()
 
     def _receipt(self) -> Refund:
-        request, counters, month = self._request, self._counters, self._plan.allowance("month")
+        request, month = self._request, self._request.plan.allowance("month")
+        counters = COUNTERS.unpack(self._counters)
         credits = self._decision.credits if self._decision else 0
         overage = self._decision.overage if self._decision else 0
         return Refund(
@@ -180,6 +165,6 @@ class AdmittedCall:
             earlier_credits=counters.credit_units - credits,
             earlier_overage=counters.overage_units - overage,
             budget_id=request.budget_id,
-            life=self._key.life,
+            life=self._request.key.life,
             line=request.line,
         )

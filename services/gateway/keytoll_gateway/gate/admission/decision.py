@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 from dataclasses import dataclass
-from hashlib import sha256
+from hashlib import blake2s, sha256
 from typing import Literal
 
 from keytoll_chassis.errors import Unavailable
@@ -21,7 +21,6 @@ from keytoll_gateway.gate.state.layouts import (
     ADMIT,
     COUNTERS,
     DECISION,
-    Admit,
     Operation,
     Outcome,
 )
@@ -34,6 +33,8 @@ Purpose = Literal["call", "instant", "profile", "identify"]
 
 _MAX_LOADS = 8  # for one call, while its account's keys or plan keep changing
 _PROFILE_ROUTE = Route(label="GET /auth/me")
+_OUT_OF_DATE = (Outcome.CHANGED, Outcome.MISSING)
+_read_time = COUNTERS.reader("called_at")
 _ADMIT = Operation.ADMIT  # an enum's member is slow to look up
 
 
@@ -71,7 +72,9 @@ class Admission:
             problem = Problem(ErrorCode.AUTHENTICATION_REQUIRED)
             asyncio.get_running_loop().call_soon(on_decision, problem)
         else:
-            _Question(self, key, "instant" if instant else "call", route, client, on_decision)
+            AdmissionRequest(
+                self, key, "instant" if instant else "call", route, client, on_decision
+            )
 
     async def identify(self, key: bytes, client: Callable[[], str]) -> Holder | None:
         """Whose key this is or was. Counts nothing. Raises a Problem if that cannot be known."""
@@ -104,27 +107,36 @@ class Admission:
             if not answer.cancelled():
                 answer.set_result(decision)
 
-        _Question(self, key, purpose, route, client, resolve)
+        AdmissionRequest(self, key, purpose, route, client, resolve)
         return answer
 
 
 _BARS = (ErrorCode.AUTHENTICATION_REQUIRED, ErrorCode.FORBIDDEN, ErrorCode.SUBSCRIPTION_INACTIVE)
 
 
-class _Question:
+def _cache_name(key: bytes) -> bytes:
+    """Not the key itself, which a core dump would show, and not SHA-256, which is slower."""
+    return blake2s(key).digest()
+
+
+class AdmissionRequest:
     """One call, on its way to Redis and back. Only a key that the worker lacks needs a task."""
 
     __slots__ = (
-        "_admission",
         "_client",
-        "_key",
         "_loads",
         "_on_decision",
-        "_plan",
         "_purpose",
-        "_request",
         "_route",
-        "_sha256",
+        "_secret",
+        "admission",
+        "budget_id",
+        "cost",
+        "hold",
+        "key",
+        "line",
+        "max_cost",
+        "plan",
     )
 
     def __init__(
@@ -136,14 +148,14 @@ class _Question:
         client: Callable[[], str],
         on_decision: OnDecision,
     ) -> None:
-        self._admission = admission
+        self.admission = admission
         self._purpose = purpose
         self._route = route
         self._client = client
         self._on_decision = on_decision
         self._loads = 0
-        self._sha256 = sha256(key).digest()
-        cached = admission.loader.keys.get(self._sha256)
+        self._secret = key
+        cached = admission.loader.keys.get(_cache_name(key))
         if cached is None:
             self._start_loading()
         else:
@@ -155,7 +167,7 @@ class _Question:
         if self._purpose == "call":
             max_cost = route.max_cost or 0
             if max_cost or plan.limits_concurrency:
-                hold = self._admission.open_calls.new_hold_id()
+                hold = self.admission.open_calls.new_hold_id()
         elif self._purpose == "instant":
             plan = plan.without_concurrency
         else:
@@ -165,68 +177,62 @@ class _Question:
         # Redis still hears of a call that must be refused, as the copy may be out of date.
         if route.scope and not key.has_scope(route.scope):
             valid_until = 0
-        line = key.key_id + line_suffix(route.label)
-        self._key, self._plan = key, plan
-        self._request = request = Admit(
-            _ADMIT,
-            key.generation,
-            valid_until,
-            plan.number,
-            route.cost,
-            max_cost,
-            key.budget,
-            budget_id,
-            hold,
-            line,
-        )
-        self._admission.counters.send(key, plan, ADMIT.pack(request), self._on_reply)
+        self.key, self.plan, self.cost, self.max_cost = key, plan, route.cost, max_cost
+        self.budget_id, self.hold = budget_id, hold
+        self.line = key.key_id + line_suffix(route.label)
+        request = ADMIT.pack_numbers(
+            _ADMIT, key.generation, valid_until, plan.number, route.cost, max_cost, key.budget
+        ) + ADMIT.strings % (budget_id, hold, self.line)
+        self.admission.counters.send(key, plan, request, self._on_reply)
 
     def _on_reply(self, reply: Reply | Unavailable) -> None:
-        admission, key, decision = self._admission, self._key, None
+        admission, key, decision = self.admission, self.key, None
         if isinstance(reply, bytes):
-            counters = COUNTERS.unpack(reply)
+            counters = reply
         elif isinstance(reply, Unavailable):
             self._on_decision(as_problem(reply))
             return
         else:
             decision = DECISION.unpack(reply[0])
-            if decision.outcome in (Outcome.CHANGED, Outcome.MISSING):
-                admission.loader.keys.forget(self._sha256)
+            if decision.outcome in _OUT_OF_DATE:
+                self._forget_key()
                 self._start_loading()
                 return
-            counters = COUNTERS.unpack(reply[1])
-        if counters.called_at > key.refresh_at:
-            admission.loader.refresh_soon(key, counters.called_at)
+            counters = reply[1]
+        (now,) = _read_time(counters)
+        if now > key.refresh_at:
+            admission.loader.refresh_soon(key, now)
 
         if decision is None or decision.outcome == Outcome.ADMITTED:
             if self._purpose != "profile":
                 metrics.calls["admitted"] += 1
-            call = AdmittedCall(
-                admission.open_calls, key, self._plan, self._request, counters, decision
-            )
-            self._on_decision(call)
+            self._on_decision(AdmittedCall(self, counters, decision))
             return
-        if key.ends_at <= counters.called_at:
-            admission.loader.keys.forget(self._sha256)  # an import may give its digest a new owner
-        self._on_decision(refusal(key, self._plan, self._route.scope, counters, decision))
+        if key.ends_at <= now:
+            self._forget_key()  # an import may give its digest a new owner
+        scope = self._route.scope
+        self._on_decision(refusal(key, self.plan, scope, COUNTERS.unpack(counters), decision))
+
+    def _forget_key(self) -> None:
+        self.admission.loader.keys.forget(_cache_name(self._secret))
 
     def _start_loading(self) -> None:
         task = asyncio.create_task(self._load())
-        self._admission.loads.add(task)
-        task.add_done_callback(self._admission.loads.discard)
+        self.admission.loads.add(task)
+        task.add_done_callback(self.admission.loads.discard)
 
     async def _load(self) -> None:
-        admission = self._admission
+        admission = self.admission
         self._loads += 1
         try:
             if self._loads > _MAX_LOADS:
                 raise Unavailable("The account's grants keep changing.")
-            digests = admission.peppers.digests_of_hash(self._sha256)
+            digests = admission.peppers.digests_of_hash(sha256(self._secret).digest())
             key = await admission.loader.load(digests, self._client)
             if key is None:
                 raise Problem(ErrorCode.AUTHENTICATION_REQUIRED)
         except Exception as error:
             self._on_decision(as_problem(error))
         else:
-            admission.loader.keys.keep(self._sha256, key)
+            admission.loader.keys.keep(_cache_name(self._secret), key)
             self._send(key)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from keytoll_catalog.allowances import Allowance
 from keytoll_gateway.gate.state.cached_plan import CachedPlan
-from keytoll_gateway.gate.state.layouts import TOKEN, Counters
+from keytoll_gateway.gate.state.layouts import COUNTERS, TOKEN, Counters
 from keytoll_gateway.gate.state.periods import DAY_SECONDS, month_after
 
 
@@ -17,35 +17,41 @@ class _Template(NamedTuple):
     month_ends: int  # in seconds
 
 
-def limit_lines(plan: CachedPlan, counters: Counters) -> bytes:
+_read_counters = COUNTERS.reader(
+    "day", "month", "day_units", "quota_used", "balance", "bucket_used", "called_at"
+)
+
+
+def limit_lines(plan: CachedPlan, counters: bytes) -> bytes:
     """Every call runs this, so what does not change from call to call is in the template."""
-    text, minute, day, month, month_ends = _template(plan, counters.month)
-    now = counters.called_at // 1000
+    today, this_month, day_units, quota_used, balance, bucket_used, now = _read_counters(counters)
+    text, minute, day, month, month_ends = _template(plan, this_month)
+    now //= 1000
     states: tuple[int, ...] = ()
     tightest = None  # a size, what is left of it, and its reset. On a tie, the longer window wins.
     if minute:
-        left = minute.at_once + counters.bucket_used // -TOKEN
-        seconds = next_token(counters, minute.size)
+        left = minute.at_once + bucket_used // -TOKEN
+        seconds = next_token(bucket_used, minute.size)
         states, tightest = (left, seconds), (minute.at_once, left, seconds)
     if day:
-        left = day.size - counters.day_units if counters.day_units < day.size else 0
-        seconds = (counters.day + 1) * DAY_SECONDS - now
+        left = day.size - day_units if day_units < day.size else 0
+        seconds = (today + 1) * DAY_SECONDS - now
         states += left, seconds
         if not tightest or left <= tightest[1]:
             tightest = day.size, left, seconds
     if month:
-        left = month.size - counters.quota_used if counters.quota_used < month.size else 0
+        left = month.size - quota_used if quota_used < month.size else 0
         states += left, month_ends - now
         # A spent quota that something else pays past stops no one, so no one should wait for it.
-        stops = left or not (month.overage_micros or counters.balance > 0)
+        stops = left or not (month.overage_micros or balance > 0)
         if not tightest or (left <= tightest[1] and stops):
             tightest = month.size, left, month_ends - now
     return text % (states + tightest) if tightest else b""
 
 
-def next_token(counters: Counters, rpm: int) -> int:
+def next_token(bucket_used: int, rpm: int) -> int:
     """In seconds, rounded up."""
-    return (counters.bucket_used - 1) % TOKEN // (rpm * 1000) + 1
+    return (bucket_used - 1) % TOKEN // (rpm * 1000) + 1
 
 
 def next_month(counters: Counters) -> int:

@@ -14,7 +14,7 @@ from keytoll_gateway.gate.admission.headers import limit_lines, next_month, next
 from keytoll_gateway.gate.http.header_bytes import as_pairs
 from keytoll_gateway.gate.state.cached_plan import CachedPlan
 from keytoll_gateway.gate.state.key_cache import CachedKey
-from keytoll_gateway.gate.state.layouts import Counters, Decision, Outcome
+from keytoll_gateway.gate.state.layouts import COUNTERS, Counters, Decision, Outcome
 
 log = structlog.get_logger()
 
@@ -68,10 +68,10 @@ def _limited(
 ) -> CallRefused:
     outcome = Outcome(decision.outcome)
     problem = CallRefused(_CODES[outcome], context=_context(key, plan))
-    problem.headers = as_pairs(limit_lines(plan, counters))
+    problem.headers = as_pairs(limit_lines(plan, COUNTERS.pack(counters)))
     match outcome:
         case Outcome.RATE_LIMITED:
-            problem.retry_after = next_token(counters, _size(plan, "minute") or 1)
+            problem.retry_after = next_token(counters.bucket_used, _size(plan, "minute") or 1)
         case Outcome.TOO_MANY_UNDER_WAY:
             problem.retry_after = _RETRY_SECONDS
             problem.message = "Too many calls are under way. Retry when one has ended."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import unquote, unquote_to_bytes
 
@@ -25,6 +26,7 @@ class Route(NamedTuple):
 _UNUSUAL = re.compile(rb"[%\\;#]|/[/.]")
 _ONLY_SENT_ESCAPED = re.compile(rb"%(?:20|[89a-fA-F][0-9a-fA-F])")
 _MOST_BYTES_READ = 128 * 1024
+_MAX_REMEMBERED_PATH_BYTES = 200
 
 
 class Routes:
@@ -50,9 +52,15 @@ class Routes:
         # A model's server has more ways to run it than the seller has priced.
         sells_tokens = any(rule.is_llm and not rule.upstream for rule in rules)
         self._unmatched = Route(exists=not sells_tokens)
+        self._remembered = lru_cache(maxsize=4096)(self._find)
 
     def find(self, method: bytes, path: bytes) -> Route:
         """Raises a 400 if servers differ on which rule the path is under."""
+        if len(path) <= _MAX_REMEMBERED_PATH_BYTES:
+            return self._remembered(method, path)
+        return self._find(method, path)
+
+    def _find(self, method: bytes, path: bytes) -> Route:
         if not self._routes:
             return self._unmatched
         if not _UNUSUAL.search(path):

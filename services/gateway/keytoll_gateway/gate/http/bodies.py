@@ -1,11 +1,11 @@
-"""Where a request's body ends. Each reader takes its part of the input, and leaves the rest."""
+"""Where a message's body ends. Each reader takes its part of the input, and leaves the rest."""
 
 import re
 from collections.abc import Callable
 
 from keytoll_contracts.errors import ErrorCode
-from keytoll_gateway.errors.problems import Problem
-from keytoll_gateway.gate.http.request import MAX_HEAD_BYTES, MAX_HEADERS, Request
+from keytoll_gateway.errors.problems import Problem, RawHeaders
+from keytoll_gateway.gate.http.request import MAX_HEAD_BYTES, MAX_HEADERS
 
 # Is given each piece of a body, and whether it is the last.
 Sink = Callable[[bytes, bool], None]
@@ -36,11 +36,10 @@ class SizedBody:
 
 
 class ChunkedBody:
-    """Not read by httptools, which cannot tell where in its input a message ended."""
-
-    def __init__(self, request: Request) -> None:
+    def __init__(self, trailers: RawHeaders) -> None:
+        """It adds to `trailers` as they come."""
         self.done = False
-        self._trailers = request.trailers = []
+        self._trailers = trailers
         self._remaining = 0  # of the present chunk's data
         self._line = bytearray()  # as much as has come
         self._read_line = self._read_size
@@ -89,7 +88,7 @@ class ChunkedBody:
         if trailer is None or trailer[1].lower() in _FRAMING_FIELDS:
             raise _malformed()
         if len(self._trailers) == MAX_HEADERS:
-            raise _malformed(f"A request may have at most {MAX_HEADERS} trailers.")
+            raise _malformed(f"There may be at most {MAX_HEADERS} trailers.")
         self._trailer_bytes += len(line)
         self._trailers.append((trailer[1].lower(), trailer[2].strip(b" \t")))
 
@@ -99,7 +98,7 @@ def _malformed(message: str = "The body's chunks are malformed.") -> Problem:
 
 
 class EndlessBody:
-    """What a client sends after its WebSocket was accepted."""
+    """It ends with its connection, as a WebSocket does."""
 
     done = False
 

@@ -1,8 +1,6 @@
 """The one way into the gate, for a check and a proxied call alike: route, key, admission."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from time import monotonic
 
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.clients import Clients
@@ -15,7 +13,7 @@ from keytoll_gateway.gate.admission.routes import Route, Routes
 from keytoll_gateway.gate.http.connection import ClientConnection
 from keytoll_gateway.gate.http.handler import Handler
 from keytoll_gateway.gate.http.request import Request
-from keytoll_gateway.request_ids import new_request_id
+from keytoll_gateway.request_ids import new_request_id_line, request_id_in
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,8 +25,6 @@ class CallContext:
     clients: Clients
     problems: Problems
     open_calls: set["Call"] = field(default_factory=set)
-    # Each is given every call as it finishes.
-    observers: list[Callable[["Call"], None]] = field(default_factory=list)
 
 
 class Call(Handler):
@@ -40,10 +36,8 @@ class Call(Handler):
         "path",
         "problem",
         "query",
-        "request_id",
         "request_id_line",
         "route",
-        "started_at",
     )
 
     route: Route
@@ -53,15 +47,17 @@ class Call(Handler):
     ) -> None:
         Handler.__init__(self, connection, request)
         self.context = context
-        self.request_id = new_request_id()
-        self.request_id_line = f"x-request-id: {self.request_id}\r\n".encode()
-        self.started_at = monotonic()
+        self.request_id_line = new_request_id_line()
         # What is judged. For a check, that is not the request itself.
         self.method, self.path, self.query = request.method, request.path, request.query
         self.key: bytes | None = None
         self.admitted: AdmittedCall | None = None  # stays None for a call that needs no key
         self.problem: Problem | None = None
         context.open_calls.add(self)
+
+    @property
+    def request_id(self) -> str:
+        return request_id_in(self.request_id_line)
 
     def admit(self, instant: bool = False) -> None:
         """Leads to `proceed` or to `fail`."""
@@ -110,17 +106,13 @@ class Call(Handler):
 
     def finish(self) -> None:
         """Every call ends here."""
-        context = self.context
-        if self in context.open_calls:
-            context.open_calls.remove(self)
-            for observer in context.observers:
-                observer(self)
+        self.context.open_calls.discard(self)
 
     def on_client_gone(self) -> None:
         self.finish()
 
     def _on_decision(self, decision: AdmittedCall | Problem) -> None:
-        if isinstance(decision, Problem):
+        if not isinstance(decision, AdmittedCall):
             self.fail(decision)
         elif self.ended:  # it left, or was cut short, while Redis decided
             decision.refund()

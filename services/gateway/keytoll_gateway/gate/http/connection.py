@@ -13,7 +13,8 @@ from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate.http import bodies
 from keytoll_gateway.gate.http.handler import Handler
-from keytoll_gateway.gate.http.request import HEAD_END, MAX_HEAD_BYTES, PartialHead, Request
+from keytoll_gateway.gate.http.lines import HEAD_END
+from keytoll_gateway.gate.http.request import MAX_HEAD_BYTES, PartialHead, Request
 
 if TYPE_CHECKING:
     from keytoll_gateway.gate.http.listener import Listener
@@ -276,7 +277,8 @@ class ClientConnection(asyncio.Protocol):
         if request.length:
             self._body = bodies.SizedBody(request.length)
         elif request.chunked:
-            self._body = bodies.ChunkedBody(request)
+            request.trailers = []
+            self._body = bodies.ChunkedBody(request.trailers)
         self.deadline = inf
         handler = self.handler = listener.dispatch(self, request)
         handler.start()

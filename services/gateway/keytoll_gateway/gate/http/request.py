@@ -1,33 +1,25 @@
 """A request's head, and reading it from bytes."""
 
 import re
-from contextlib import suppress
-
-import httptools
 
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem, RawHeaders
 from keytoll_gateway.gate.http.header_bytes import list_items
+from keytoll_gateway.gate.http.lines import HEAD_END, Remembered, read_header, read_length
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_HEADERS = 1000
-HEAD_END = b"\r\n\r\n"
 
 # A method in lower case, or a raw byte in a path, is read in different ways by different servers,
 # so it could be a way around a route's price. A query may have raw bytes, as curl sends them.
 _REQUEST_LINE = re.compile(
     rb"(?!CONNECT )([A-Z][A-Z_-]{0,31}) "
-    rb"([!\"$->@-~]+)(\?[!\"$-~\x80-\xff]*)?(?:#[!-~]*)? HTTP/1\.([01])\r\n"
+    rb"([!\"$->@-~]+)(\?[!\"$-~\x80-\xff]*)?(?:#[!-~]*)? HTTP/1\.([01])"
 )
 _ABSOLUTE = re.compile(rb"https?://([^/]+)(.*)", re.IGNORECASE)
-_NAME = re.compile(rb"[\w!#$%&'*+.^`|~-]+")
 _HOST = re.compile(rb"[\w.~%!$&'()*+,;=:\[\]-]*")
-# httptools knows only a fixed list of methods, so it is given this line and the real headers.
-_ANY_REQUEST_LINE = b"POST / HTTP/1.1\r\n"
 _FRAMING = frozenset((b"connection", b"content-length", b"transfer-encoding"))
-_FILLER = memoryview(bytes(256 * 1024))
-_MAX_REMEMBERED_LINES = 10_000
-_MAX_REMEMBERED_LINE_BYTES = 200
+_SLASH = ord("/")
 
 
 class Request:
@@ -66,38 +58,27 @@ class HeadParser:
     """It is given only whole heads, so one serves all connections."""
 
     def __init__(self) -> None:
-        self._validator = _new_validator()
         self._last_good_host = b""
-        self._split_line = _SplitLines().__getitem__
+        self._request_lines = Remembered(_read_request_line)
 
     def parse(self, head: bytes) -> Request:
         """Raises a 400. `head` ends with its first empty line."""
-        line = _REQUEST_LINE.match(head)
-        if line is None:
-            raise Problem(ErrorCode.BAD_REQUEST)
-        method, path, query, minor_version = line.groups(b"")
-        lines = head[line.end() :]
-        headers = list(map(self._split_line, lines[:-2].splitlines()))
-        try:
-            self._validator.feed_data(_ANY_REQUEST_LINE + lines)
-        except httptools.HttpParserUpgrade:
-            self._validator = _new_validator()
-        except httptools.HttpParserError:
-            self._validator = _new_validator()
-            raise Problem(ErrorCode.BAD_REQUEST) from None
-        request = Request(method, path, query, minor_version == b"0", headers)
-        fields = request.fields
-        if not _FRAMING.isdisjoint(fields):
-            self._read_framing(request)
-        if len(headers) > MAX_HEADERS:
+        lines = head.split(b"\r\n", MAX_HEADERS + 2)
+        if lines.pop():
             raise _bad(f"A request may have at most {MAX_HEADERS} headers.")
+        method, path, query, http_1_0 = self._request_lines[lines[0]]
+        headers = [*map(read_header, lines[1:-1])]
+        request = Request(method, path, query, http_1_0, headers)
+        fields = request.fields
         if len(fields) != len(headers):
             _refuse_repeats(headers)
-        if path[:1] != b"/":
+        if not _FRAMING.isdisjoint(fields):
+            _read_framing(request)
+        if path[0] != _SLASH:
             _read_absolute_form(request)
         host = fields.get(b"host")
         if host is None:
-            if not request.http_1_0:
+            if not http_1_0:
                 raise _bad("The Host header is missing.")
         elif host != self._last_good_host:
             if not _HOST.fullmatch(host):
@@ -105,38 +86,14 @@ class HeadParser:
             self._last_good_host = host
         return request
 
-    def _read_framing(self, request: Request) -> None:
-        """Also ends the message for httptools, which may now be waiting for a body."""
-        try:
-            _read_framing(request)
-        except Problem:
-            self._validator = _new_validator()
-            raise
-        if request.chunked or request.length > len(_FILLER) or b"upgrade" in request.fields:
-            self._validator = _new_validator()
-        elif request.length:
-            self._validator.feed_data(_FILLER[: request.length])  # cheaper than a new one
 
-
-def _new_validator() -> httptools.HttpRequestParser:
-    validator = httptools.HttpRequestParser(None)
-    validator.set_dangerous_leniencies(lenient_keep_alive=True)  # the next head is another's
-    return validator
-
-
-class _SplitLines(dict[bytes, tuple[bytes, bytes]]):
-    """Valid header lines as name and value. Most lines come again and again."""
-
-    def __missing__(self, line: bytes) -> tuple[bytes, bytes]:
-        name, _, value = line.partition(b":")
-        if not _NAME.fullmatch(name):  # such as a folded line, whatever httptools made of it
-            raise Problem(ErrorCode.BAD_REQUEST)
-        header = name.lower(), value.strip(b" \t")
-        if len(line) <= _MAX_REMEMBERED_LINE_BYTES:
-            if len(self) >= _MAX_REMEMBERED_LINES:
-                self.clear()
-            self[line] = header
-        return header
+def _read_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bool]:
+    """The method, the path, the query, and whether it is HTTP/1.0."""
+    found = _REQUEST_LINE.fullmatch(line)
+    if found is None:
+        raise Problem(ErrorCode.BAD_REQUEST)
+    method, path, query, minor_version = found.groups(b"")
+    return method, path, query, minor_version == b"0"
 
 
 class PartialHead:
@@ -144,7 +101,7 @@ class PartialHead:
 
     def __init__(self) -> None:
         self.data = bytearray()
-        self._checker: httptools.HttpRequestParser | None = None
+        self._checked = 0  # the bytes of its whole lines
 
     def add(self, data: bytes) -> tuple[bytes, bytes] | None:
         """The whole head and what follows it, once it is whole. Raises a 400 as early as it can."""
@@ -158,20 +115,18 @@ class PartialHead:
             raise _bad(f"The headers are over {MAX_HEAD_BYTES} bytes.")
         if not self.data[:1].isupper():  # such as TLS, sent to this port
             raise Problem(ErrorCode.BAD_REQUEST)
-        if self._checker is None:
-            if b"\n" not in data:
-                return None
-            line = _REQUEST_LINE.match(self.data)
-            if line is None:
-                raise Problem(ErrorCode.BAD_REQUEST)
-            self._checker = httptools.HttpRequestParser(None)
-            data = _ANY_REQUEST_LINE + self.data[line.end() :]
-        try:
-            with suppress(httptools.HttpParserUpgrade):
-                self._checker.feed_data(data)
-        except httptools.HttpParserError:
-            raise Problem(ErrorCode.BAD_REQUEST) from None
+        if b"\n" in data:
+            self._check_whole_lines()
         return None
+
+    def _check_whole_lines(self) -> None:
+        *lines, _ = bytes(self.data[self._checked :]).split(b"\n")
+        for line in lines:
+            if not line.endswith(b"\r"):
+                raise Problem(ErrorCode.BAD_REQUEST)
+            read = read_header if self._checked else _read_request_line
+            read(line[:-1])
+            self._checked += len(line) + 1
 
 
 def _read_framing(request: Request) -> None:
@@ -191,8 +146,7 @@ def _read_framing(request: Request) -> None:
             raise Problem(ErrorCode.BAD_REQUEST)
         request.chunked = True
     elif b"content-length" in fields:
-        # httptools has checked that it is a number, but allows any count of zeros before it.
-        request.length = int(fields[b"content-length"].lstrip(b"0") or b"0")
+        request.length = read_length(fields[b"content-length"])
     if request.http_1_0:
         return
     if request.chunked or request.length:
@@ -206,7 +160,7 @@ def _read_framing(request: Request) -> None:
 
 def _refuse_repeats(headers: RawHeaders) -> None:
     names = [name for name, _ in headers]
-    for name in (b"host", b"transfer-encoding"):
+    for name in (b"host", b"content-length", b"transfer-encoding"):
         if names.count(name) > 1:
             raise _bad(f"The {name.decode().title()} header may be sent only once.")
 

@@ -12,7 +12,8 @@ from keytoll_gateway.gate.http.header_bytes import (
     date_line,
     list_items,
 )
-from keytoll_gateway.gate.proxy.connection import Answer
+from keytoll_gateway.gate.http.lines import Remembered
+from keytoll_gateway.gate.proxy.answer import Answer
 from keytoll_gateway.gate.proxy.request_headers import UPGRADE
 
 if TYPE_CHECKING:
@@ -23,14 +24,21 @@ _LOCATIONS = frozenset((b"location", b"content-location"))
 _NEED_A_LOOK = _X_RATELIMIT | _LOCATIONS | {b"x-request-id"}
 
 
+def _relayed_line(header: tuple[bytes, bytes]) -> HeaderBytes:
+    return b"" if header[0] in HOP_BY_HOP else b"%b: %b\r\n" % header
+
+
+_relayed = Remembered(_relayed_line, size=lambda header: sum(map(len, header))).__getitem__
+
+
 def for_client(call: "ProxiedCall", answer: Answer, own: HeaderBytes) -> HeaderBytes:
     """The seller's headers, then those of the gate's `own` that would not contradict them."""
     fields, headers = answer.fields, answer.headers
-    dropped = HOP_BY_HOP
     if fields.get(b"connection", b"keep-alive") != b"keep-alive" or len(fields) != len(headers):
-        dropped = dropped | (list_items(headers, b"connection") - {b"content-length"})
-        if answer.status == 101:
-            own += UPGRADE
+        named = list_items(headers, b"connection") - {b"content-length"}
+        headers = [header for header in headers if header[0] not in named]
+    if answer.status == 101:
+        own += UPGRADE
     if not _NEED_A_LOOK.isdisjoint(fields):
         own = _without_those_given(own, fields)
         headers = [_located(call, name, value) for name, value in headers]
@@ -38,7 +46,7 @@ def for_client(call: "ProxiedCall", answer: Answer, own: HeaderBytes) -> HeaderB
         own += cors.EXPOSED_LINE
     if b"date" not in fields:
         own += date_line()
-    return as_lines([header for header in headers if header[0] not in dropped]) + own
+    return b"".join([*map(_relayed, headers), own])
 
 
 def trailers_for_client(trailers: RawHeaders) -> RawHeaders:

@@ -12,7 +12,7 @@ from keytoll_gateway.gate.http.call import Call, CallContext
 from keytoll_gateway.gate.http.connection import ClientConnection
 from keytoll_gateway.gate.http.request import Request
 from keytoll_gateway.gate.proxy import answer_headers
-from keytoll_gateway.gate.proxy.connection import Answer
+from keytoll_gateway.gate.proxy.answer import Answer
 from keytoll_gateway.gate.proxy.exchange import Exchange, too_many_calls
 from keytoll_gateway.gate.proxy.shares import KEYLESS
 from keytoll_gateway.gate.proxy.upstream import Upstream

@@ -1,7 +1,6 @@
 """One HTTP/1.1 connection to the seller's API.
 
-Written on httptools because the ready-made clients either rewrite paths and headers, or cost more
-than all the rest of a call.
+The ready-made clients either rewrite paths and headers, or cost more than all the rest of a call.
 """
 
 import asyncio
@@ -10,33 +9,17 @@ import re
 from contextlib import suppress
 from typing import TYPE_CHECKING, cast
 
-import httptools
-
-from keytoll_gateway.errors.problems import RawHeaders
+from keytoll_gateway.errors.problems import Problem
+from keytoll_gateway.gate.http import bodies
+from keytoll_gateway.gate.http.lines import HEAD_END
+from keytoll_gateway.gate.proxy.answer import Answer, Broken
 from keytoll_gateway.gate.proxy.tls import Tls
 
 if TYPE_CHECKING:
     from keytoll_gateway.gate.proxy.exchange import Exchange
 
-# For a head with its interim answers, and for the trailers.
-_MAX_HEAD_BYTES = 256 * 1024
-_CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
-
-
-class Broken(Exception):
-    """The seller's API cannot be reached, hung up early, or did not speak HTTP."""
-
-
-class Answer:
-    __slots__ = ("complete", "fields", "headers", "reason", "status", "trailers")
-
-    def __init__(self, status: int, reason: bytes, headers: RawHeaders) -> None:
-        self.status = status
-        self.reason = reason
-        self.headers = headers  # in order, with names in lower case
-        self.fields = dict(headers)  # the last value of each name
-        self.trailers: RawHeaders = []
-        self.complete = False
+_MAX_HEAD_BYTES = 256 * 1024  # with its interim answers
+_BARE_LINE_FEED = re.compile(rb"(?<!\r)\n")
 
 
 class UpstreamConnection(asyncio.Protocol):
@@ -50,22 +33,19 @@ class UpstreamConnection(asyncio.Protocol):
         self.pieces: list[bytes] = []  # of the body, not yet taken
         self.error: str | None = None  # why nothing more will be read
         self.received = False
-        self.keep_alive = False
         self.reused = False
         self.idle_since = 0.0
         # Done when the connection can carry a request, or has failed.
         self.ready = asyncio.get_running_loop().create_future()
         self._tls = tls
-        self._headers: RawHeaders = []
-        self._reason = b""
+        self._partial_head = bytearray()
         self._head_bytes = 0
-        self._head_only = self._ends_with_connection = self._tunnel = self._sent_eof = False
-        self.on_body = self.pieces.append
-        self._parser = httptools.HttpResponseParser(self)
+        self._body: bodies.Body | None = None  # while some of it is still to be read
+        self._head_only = self._tunnel = self._sent_eof = False
 
     def begin(self, exchange: "Exchange", head: bytes, head_only: bool) -> None:
         self.exchange = exchange
-        self.received = self.keep_alive = False
+        self.received = False
         self._head_only, self._head_bytes = head_only, 0
         self.write(head)
 
@@ -85,7 +65,8 @@ class UpstreamConnection(asyncio.Protocol):
 
     @property
     def reusable(self) -> bool:
-        return self.keep_alive and self.error is None and not self._sent_eof
+        answer = self.answer
+        return answer is not None and answer.keep_alive and not (self.error or self._sent_eof)
 
     def close(self, flush_seconds: float = 0) -> None:
         """What has been written gets that long to leave."""
@@ -132,7 +113,6 @@ class UpstreamConnection(asyncio.Protocol):
         self._stop(f"The connection was lost: {exc!r}")
         if self.exchange:
             self.exchange.on_upstream_closed()
-        del self._parser  # it refers to this object, which would wait for the collector
 
     def pause_writing(self) -> None:
         if self.exchange:
@@ -158,32 +138,72 @@ class UpstreamConnection(asyncio.Protocol):
             self._set_ready()
 
     def _read(self, data: bytes) -> None:
-        if self._tunnel:
-            self.pieces.append(data)
-            return
-        if self.exchange is None:
-            self._break("It sent bytes that answer no request.")
-            return
-        self.received = True
-        pieces = len(self.pieces)
         try:
-            self._parser.feed_data(data)
-        except httptools.HttpParserUpgrade as upgrade:
-            if self.answer and self.answer.status == 101:
-                self._tunnel = self._ends_with_connection = True
-                self.pieces.append(data[upgrade.args[0] :])
-            else:
-                self._break("It switched protocols without saying so.")
-        except httptools.HttpParserError as error:
-            self._break(f"Its answer is not valid HTTP: {error.__context__ or error}")
-        if self._head_only:
-            self.pieces.clear()
-        if len(self.pieces) > pieces:
-            self._head_bytes = 0
+            if self.exchange is None:
+                raise Broken("It sent bytes that answer no request.")
+            self.received = True
+            while data and self.answer is None:
+                data = self._read_head(data)
+            while data:
+                data = self._read_body(data)
+        except Broken as error:
+            self._break(f"Its answer is not valid HTTP: {error}")
+        except Problem as problem:
+            self._break(f"Its answer is not valid HTTP: {problem.message}")
+
+    def _read_head(self, data: bytes) -> bytes:
+        """Returns what is left of `data`."""
+        head, end, rest = data.lstrip(b"\r\n").partition(HEAD_END)
+        if self._partial_head or not end:
+            head, end, rest = self._gather_head(data)
+            if not end:
+                return b""
+        self._head_bytes += len(head)
+        if self._head_bytes > _MAX_HEAD_BYTES:
+            raise Broken("Its headers are too large.")
+        answer = Answer(head)
+        if answer.status == 101:
+            if b"upgrade" not in answer.fields:
+                raise Broken("Status 101, with no Upgrade.")
+            self._tunnel, self._body = True, bodies.EndlessBody()
+        elif answer.status < 200:
+            return rest  # an interim answer: the real one follows
+        elif self._head_only:
+            # Some servers send a body all the same, so the connection is not used again.
+            answer.complete, answer.keep_alive, rest = True, False, b""
+        elif answer.status in (204, 304):
+            answer.complete = True
+        elif answer.length == len(rest):  # most answers come in one piece
+            self.pieces.append(rest)
+            answer.complete, rest = True, b""
         else:
-            self._head_bytes += len(data)
-            if self._head_bytes > _MAX_HEAD_BYTES:
-                self._break("Its headers or trailers are too large.")
+            self._body = answer.body()
+        self.answer = answer
+        return rest
+
+    def _gather_head(self, data: bytes) -> tuple[bytes, bytes, bytes]:
+        """As `partition`, for a head that arrives in pieces."""
+        gathered = self._partial_head
+        known = len(gathered)
+        gathered += data if gathered else data.lstrip(b"\r\n")
+        if gathered.find(HEAD_END, max(known - 3, 0)) >= 0:
+            self._partial_head = bytearray()
+            return bytes(gathered).partition(HEAD_END)
+        if self._head_bytes + len(gathered) > _MAX_HEAD_BYTES:
+            raise Broken("Its headers are too large.")
+        if not b"HTTP/".startswith(gathered[:5]) or _BARE_LINE_FEED.search(gathered, known):
+            raise Broken("Its head is malformed.")
+        return b"", b"", b""
+
+    def _read_body(self, data: bytes) -> bytes:
+        body, answer = self._body, self.answer
+        if body is None or answer is None:
+            raise Broken("More bytes follow its end.")
+        piece, rest = body.read(data)
+        self.pieces.append(piece)
+        if body.done:
+            self._body, answer.complete = None, True
+        return rest
 
     def _read_what_is_left(self) -> None:
         """A write that fails ends the connection, though an answer such as 413 may have come."""
@@ -196,7 +216,7 @@ class UpstreamConnection(asyncio.Protocol):
                     self._read(data)
 
     def _on_end_of_input(self) -> None:
-        if self.answer and self._ends_with_connection and self.error is None:
+        if self.answer and isinstance(self._body, bodies.EndlessBody) and self.error is None:
             self.answer.complete = True
         self._stop("It closed the connection.")
 
@@ -211,43 +231,3 @@ class UpstreamConnection(asyncio.Protocol):
     def _set_ready(self) -> None:
         if not self.ready.done():
             self.ready.set_result(None)
-
-    # For the parser.
-
-    def on_message_begin(self) -> None:
-        if self.answer:
-            raise Broken("A second answer to one request.")
-        self._headers, self._reason = [], b""
-
-    def on_status(self, reason: bytes) -> None:
-        self._reason += reason
-
-    def on_header(self, name: bytes, value: bytes) -> None:
-        self._headers.append((name.lower(), value))
-
-    def on_headers_complete(self) -> None:
-        status = self._parser.get_status_code()
-        if not 200 <= status <= 599 and status != 101:
-            if 100 <= status < 200:
-                return  # an interim answer: the real one follows
-            raise Broken(f"Status {status}.")
-        if status == 101 and not self._parser.should_upgrade():
-            raise Broken("Status 101, with no Upgrade.")
-        reason = self._reason
-        if reason != b"OK" and _CONTROL.search(reason):
-            reason = b""
-        answer = Answer(status, reason, self._headers)
-        self._ends_with_connection = b"content-length" not in answer.fields
-        if b"transfer-encoding" in answer.fields:
-            codings = [value for name, value in answer.headers if name == b"transfer-encoding"]
-            if b",".join(codings).strip().lower() != b"chunked":
-                raise Broken("A Transfer-Encoding other than chunked.")
-            self._ends_with_connection = False
-        # After HEAD the parser would wait for a body, so that connection is not used again.
-        answer.complete = self._head_only
-        self.answer, self._headers = answer, answer.trailers
-
-    def on_message_complete(self) -> None:
-        answer = self.answer
-        if answer and not answer.complete and answer.status != 101:
-            answer.complete, self.keep_alive = True, self._parser.should_keep_alive()

@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate.http.header_bytes import chunk, last_chunk
-from keytoll_gateway.gate.proxy.connection import Broken, UpstreamConnection
+from keytoll_gateway.gate.proxy.answer import Broken
+from keytoll_gateway.gate.proxy.connection import UpstreamConnection
 from keytoll_gateway.gate.proxy.pool import Pool
 
 if TYPE_CHECKING:

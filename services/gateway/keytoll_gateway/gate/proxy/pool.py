@@ -13,7 +13,8 @@ import aiohappyeyeballs
 import structlog
 
 from keytoll_chassis.config import sections
-from keytoll_gateway.gate.proxy.connection import Broken, UpstreamConnection
+from keytoll_gateway.gate.proxy.answer import Broken
+from keytoll_gateway.gate.proxy.connection import UpstreamConnection
 from keytoll_gateway.gate.proxy.shares import Shares
 from keytoll_gateway.gate.proxy.tls import Tls
 

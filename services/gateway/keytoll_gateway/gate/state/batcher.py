@@ -53,10 +53,20 @@ class Batcher(Generic[T, R]):
         while self._tasks:
             await asyncio.wait(self._tasks)
 
+    async def _let_fill(self) -> None:
+        """A batch costs as much as ten items. So it waits while each turn of the loop adds some."""
+        seen = 0
+        while seen < len(self._items) < self._size:
+            seen = len(self._items)
+            await asyncio.sleep(0)
+
     async def _drain(self) -> None:
         loop = asyncio.get_running_loop()
         try:
             while len(self._items) >= (1 if len(self._tasks) == 1 else self._size):
+                await self._let_fill()
+                if not self._items:
+                    break
                 size = max(self._size, min(len(self._items) // 4, _MAX_GROWN))
                 items, waiters = self._items[:size], self._waiters[:size]
                 del self._items[:size], self._waiters[:size]

@@ -71,7 +71,7 @@ class CallBatches:
             # Redis read its clock between those two moments. A slow reply narrows nothing.
             least, most = redis_now - answered * 1000, redis_now - sent * 1000
             self._redis_clock_ahead = min(max(self._redis_clock_ahead, least), most)
-            metrics.REDIS_SECONDS.observe(answered - sent)
+            metrics.redis_seconds.append(answered - sent)
             if replies:
                 results: list[Reply] = replies[0]
                 return results

@@ -72,19 +72,19 @@ class KeyCache:
         self._scripts = scripts
         self._max_keys = max_keys
         self._refresh_ms = round(refresh_seconds * 1000)
-        self._by_sha256: OrderedDict[bytes, CachedKey] = OrderedDict()
-        self.get = self._by_sha256.get
+        self._by_hash: OrderedDict[bytes, CachedKey] = OrderedDict()
+        self.get = self._by_hash.get
         shards = scripts.keyspace.shards
         self._owners = {s: Batcher(partial(self._read_owners, s), _BATCH, 2) for s in shards}
         self._keys = {s: Batcher(partial(self._read_keys, s), _BATCH, 2) for s in shards}
 
-    def keep(self, sha256: bytes, key: CachedKey) -> None:
-        self._by_sha256[sha256] = key
-        if len(self._by_sha256) > self._max_keys:
-            self._by_sha256.popitem(last=False)
+    def keep(self, key_hash: bytes, key: CachedKey) -> None:
+        self._by_hash[key_hash] = key
+        if len(self._by_hash) > self._max_keys:
+            self._by_hash.popitem(last=False)
 
-    def forget(self, sha256: bytes) -> None:
-        self._by_sha256.pop(sha256, None)
+    def forget(self, key_hash: bytes) -> None:
+        self._by_hash.pop(key_hash, None)
 
     async def owner(self, digests: Digests) -> bytes | None:
         """The account's and the key's id, or UNKNOWN, or None if Redis cannot say."""

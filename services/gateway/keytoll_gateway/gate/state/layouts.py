@@ -7,6 +7,7 @@ a change to one of those is a change of format.
 
 import re
 import struct
+from collections.abc import Callable
 from enum import IntEnum, auto
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -176,15 +177,25 @@ class Layout(Generic[R]):
         self._count = kinds.count(int)
         assert kinds[self._count :] == [bytes] * kinds.count(bytes)
         self._numbers = struct.Struct(f"<{self._count}q")
+        # The two halves of `pack`, for a caller that cannot spare the time to make a record.
+        self.pack_numbers = self._numbers.pack
+        self.strings = b"%b\0" * kinds.count(bytes)
 
     def pack(self, record: R) -> bytes:
         count = self._count
-        return self._numbers.pack(*record[:count]) + b"\0".join((*record[count:], b""))
+        return self.pack_numbers(*record[:count]) + self.strings % record[count:]
 
     def unpack(self, packed: bytes) -> R:
         numbers = self._numbers
         strings = packed[numbers.size :].split(b"\0")[:-1]
         return tuple.__new__(self._record, (*numbers.unpack_from(packed), *strings))
+
+    def reader(self, *fields: str) -> Callable[[bytes], tuple[int, ...]]:
+        """Far cheaper than `unpack`. It gives only these numbers, which are named in order."""
+        numbers = list(self._record.__annotations__)[: self._count]
+        assert fields == tuple(field for field in numbers if field in fields)
+        layout = "".join("q" if field in fields else "8x" for field in numbers)
+        return struct.Struct(f"<{layout}").unpack_from
 
     def lua(self, script: str) -> str:
         """Those of its three functions that the script uses."""

@@ -1,6 +1,7 @@
 """Publishing the counters. An account stays listed until the broker has confirmed its report."""
 
 import asyncio
+import time
 
 from pydantic_core import to_json
 
@@ -13,6 +14,8 @@ from keytoll_gateway.gate.state.keyspace import Shard
 from keytoll_gateway.gate.state.scripts import Scripts, Step, in_every_shard
 
 _PER_MESSAGE = 100
+_BUSY_SHARE = 0.7  # of a core
+_SLOWER_WHEN_BUSY = 4
 
 
 class Reports:
@@ -40,7 +43,7 @@ class Reports:
                 if len(account_ids) < _PER_MESSAGE:
                     del began_at[shard]
                 if began_at:
-                    await asyncio.sleep(len(account_ids) / self._accounts_per_second)
+                    await _pause(len(account_ids) / self._accounts_per_second)
         if failure:
             raise failure
 
@@ -79,3 +82,11 @@ class Reports:
         confirmed = to_json({"read_at": now, "accounts": read})
         await self._scripts.run(Step("confirm_report", keys, [confirmed]))
         metrics.REPORTED.inc(len(messages))
+
+
+async def _pause(seconds: float) -> None:
+    """Longer if calls took nearly all of that time: they are waiting, and a report can."""
+    began = time.thread_time()
+    await asyncio.sleep(seconds)
+    if time.thread_time() - began > seconds * _BUSY_SHARE:
+        await asyncio.sleep(seconds * (_SLOWER_WHEN_BUSY - 1))

@@ -12,7 +12,7 @@ from redis.asyncio import Redis
 from redis.exceptions import NoScriptError
 
 from keytoll_chassis.errors import Unavailable
-from keytoll_chassis.storage.redis import FAILURES, Client, is_cluster
+from keytoll_chassis.storage.redis import FAILURES, Client, FastCommands, is_cluster
 from keytoll_gateway.gate.state import periods
 from keytoll_gateway.gate.state.keyspace import Keyspace, Shard
 from keytoll_gateway.gate.state.layouts import with_definitions
@@ -64,6 +64,7 @@ class Scripts:
 
     def __init__(self, redis: Client) -> None:
         self.redis = redis
+        self._commands = FastCommands(redis)
         self.keyspace = Keyspace(is_cluster(redis))
         self.has_format_1 = False  # see format_1.py
         self._failing = False
@@ -93,12 +94,11 @@ class Scripts:
 
     async def _evaluate(self, step: Step) -> Any:
         source, sha1 = _load(step.script)
-        execute: Callable[..., Awaitable[Any]] = self.redis.execute_command
         try:
-            return await execute("EVALSHA", sha1, *self._arguments(step))
+            return await self._commands.execute(("EVALSHA", sha1, *self._arguments(step)))
         except NoScriptError:
             # Not SCRIPT LOAD, which in a Cluster fails while any primary is down.
-            return await execute("EVAL", source, *self._arguments(step))
+            return await self._commands.execute(("EVAL", source, *self._arguments(step)))
 
     async def _evaluate_together(self, steps: Sequence[Step]) -> list[Any]:
         assert isinstance(self.redis, Redis)

@@ -16,8 +16,8 @@ from keytoll_gateway.gate.http.connection import ClientConnection
 from keytoll_gateway.gate.http.header_bytes import list_items
 from keytoll_gateway.gate.http.request import Request
 from keytoll_gateway.gate.metering.charge import COST_HEADER, Charge, stating
+from keytoll_gateway.gate.proxy.answer import Answer
 from keytoll_gateway.gate.proxy.call import ProxiedCall
-from keytoll_gateway.gate.proxy.connection import Answer
 from keytoll_gateway.gate.proxy.shares import Shares
 from keytoll_gateway.gate.proxy.upstream import Upstream
 

@@ -9,7 +9,7 @@ from keytoll_gateway.gate.metering.calls.judged import JudgedCall
 from keytoll_gateway.gate.metering.charge import Charge
 from keytoll_gateway.gate.metering.llm.request import LlmRequest, LlmRoute
 from keytoll_gateway.gate.metering.llm.usage import USAGE_KEYS, UsageTally
-from keytoll_gateway.gate.proxy.connection import Answer
+from keytoll_gateway.gate.proxy.answer import Answer
 
 log = structlog.get_logger()
 

@@ -8,7 +8,7 @@ from keytoll_gateway.gate.metering.answers.reader import AnswerReader
 from keytoll_gateway.gate.metering.calls.judged import JudgedCall
 from keytoll_gateway.gate.metering.charge import Charge
 from keytoll_gateway.gate.metering.mcp import RESULT_KEYS, McpRequest, McpRoute, ToolOutcome
-from keytoll_gateway.gate.proxy.connection import Answer
+from keytoll_gateway.gate.proxy.answer import Answer
 
 
 class McpCall(JudgedCall[McpRoute]):

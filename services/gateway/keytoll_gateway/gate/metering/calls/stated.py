@@ -8,7 +8,7 @@ from keytoll_gateway.errors.problems import RawHeaders
 from keytoll_gateway.gate.metering.calls.base import MeteredCall
 from keytoll_gateway.gate.metering.charge import Charge
 from keytoll_gateway.gate.metering.stated_cost import read_stated_cost
-from keytoll_gateway.gate.proxy.connection import Answer
+from keytoll_gateway.gate.proxy.answer import Answer
 
 log = structlog.get_logger()
 
