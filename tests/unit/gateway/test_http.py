@@ -1,5 +1,6 @@
 """The rules of the HTTP edge that need no connection."""
 
+import gc
 from itertools import pairwise
 
 import pytest
@@ -10,6 +11,7 @@ from keytoll_catalog.routes import RouteRule
 from keytoll_chassis.errors import ConfigError
 from keytoll_gateway.errors.problems import Problem
 from keytoll_gateway.gate.admission.routes import require_reachable
+from keytoll_gateway.gate.http import lines as head_lines
 from keytoll_gateway.gate.http.bodies import ChunkedBody
 from keytoll_gateway.gate.http.header_bytes import chunk, last_chunk
 from keytoll_gateway.gate.http.request import HeadParser, PartialHead
@@ -170,3 +172,14 @@ def test_a_rule_that_can_never_match_is_refused(matches):
     with pytest.raises(ConfigError, match=rf"routes\[{len(matches)}\] .* can never match"):
         check_rules(*matches)
     check_rules("POST /a/b/*", "GET /a/*", "/a/*/c", "/a/*", "/auth/*", "/*")
+
+
+def test_no_secret_of_a_request_stays_in_memory():
+    secret = "kt_" + "7" * 32
+    lines = [f"GET /?key={secret} HTTP/1.1", "Host: a"]
+    lines += [f"{name}: {secret}" for name in ("X-API-Key", "Authorization", "Cookie", "X-Own")]
+    PARSER.parse(head(*lines))
+    tables = [each for each in gc.get_objects() if type(each).__module__ == head_lines.__name__]
+    kept = [line for table in tables if isinstance(table, dict) for line in table]
+    assert b"Host: a" in kept
+    assert not [line for line in kept if secret in str(line)]

@@ -5,7 +5,7 @@ import re
 from keytoll_contracts.errors import ErrorCode
 from keytoll_gateway.errors.problems import Problem, RawHeaders
 from keytoll_gateway.gate.http.header_bytes import list_items
-from keytoll_gateway.gate.http.lines import HEAD_END, Remembered, read_header, read_length
+from keytoll_gateway.gate.http.lines import HEAD_END, Remembered, is_short, read_header, read_length
 
 MAX_HEAD_BYTES = 64 * 1024
 MAX_HEADERS = 1000
@@ -59,7 +59,7 @@ class HeadParser:
 
     def __init__(self) -> None:
         self._last_good_host = b""
-        self._request_lines = Remembered(_read_request_line)
+        self._request_lines = Remembered(_read_request_line, _is_usual_request_line)
 
     def parse(self, head: bytes) -> Request:
         """Raises a 400. `head` ends with its first empty line."""
@@ -85,6 +85,10 @@ class HeadParser:
                 raise _bad("The Host header is not a host.")
             self._last_good_host = host
         return request
+
+
+def _is_usual_request_line(line: bytes) -> bool:
+    return b"?" not in line and is_short(line)  # a query may hold a key
 
 
 def _read_request_line(line: bytes) -> tuple[bytes, bytes, bytes, bool]:

@@ -5,7 +5,7 @@ import re
 from keytoll_gateway.errors.problems import RawHeaders
 from keytoll_gateway.gate.http import bodies
 from keytoll_gateway.gate.http.header_bytes import list_items
-from keytoll_gateway.gate.http.lines import Remembered, read_header, read_length
+from keytoll_gateway.gate.http.lines import Remembered, is_short, read_header, read_length
 
 _STATUS_LINE = re.compile(rb"HTTP/1\.([01]) ([1-5][0-9][0-9])(?: ([^\r\n]*))?")
 _CONTROL = re.compile(rb"[\x00-\x08\x0a-\x1f\x7f]")
@@ -75,4 +75,4 @@ def _read_status_line(line: bytes) -> tuple[int, bytes, bool]:
     return int(status), b"" if _CONTROL.search(reason) else reason, minor_version == b"1"
 
 
-_status_lines = Remembered(_read_status_line)
+_status_lines = Remembered(_read_status_line, is_short)

@@ -12,7 +12,7 @@ from keytoll_gateway.gate.http.header_bytes import (
     date_line,
     list_items,
 )
-from keytoll_gateway.gate.http.lines import Remembered
+from keytoll_gateway.gate.http.lines import Remembered, is_usual_header
 from keytoll_gateway.gate.proxy.answer import Answer
 from keytoll_gateway.gate.proxy.request_headers import UPGRADE
 
@@ -28,7 +28,7 @@ def _relayed_line(header: tuple[bytes, bytes]) -> HeaderBytes:
     return b"" if header[0] in HOP_BY_HOP else b"%b: %b\r\n" % header
 
 
-_relayed = Remembered(_relayed_line, size=lambda header: sum(map(len, header))).__getitem__
+_relayed = Remembered(_relayed_line, is_usual_header).__getitem__
 
 
 def for_client(call: "ProxiedCall", answer: Answer, own: HeaderBytes) -> HeaderBytes:
