@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 pytest_plugins = ["tests.quick"]
-pytest.register_assert_rewrite("tests.customers", "tests.stack")
+pytest.register_assert_rewrite("tests.billing.subscribers", "tests.customers", "tests.stack")
 
 settings.register_profile(
     "seeded",

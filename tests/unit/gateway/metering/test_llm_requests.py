@@ -57,7 +57,7 @@ def forwarded(request, budget=None):
         (b'{"model": "smol", "prompt": "\xff"}', "UTF-8"),
         (b'\xef\xbb\xbf{"model": "smol"}', "UTF-8"),
         ('{"model": "smol"}'.encode("utf-16-le"), "UTF-8"),
-        (gzip.compress(b'{"model": "smol"}'), "UTF-8"),
+        (gzip.compress(b'{"model": "smol"}', mtime=0), "UTF-8"),
         (b"", "not valid JSON"),
         (b'[{"model": "smol"}]', "one JSON object"),
         (b"[" * 5000, "too deeply"),
