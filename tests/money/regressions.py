@@ -29,6 +29,9 @@ REGRESSIONS = {
         "jan10: checkout small, portal_card declining; feb12: give_up unpaid;"
         " mar03: portal_card good, pay_invoice oldest"
     ),
+    "paying while the next renewal is a draft lets the account in at once": (
+        "jan10: checkout small, portal_card declining; mar01: pay_invoice newest"
+    ),
     "an overdue account is let in by a debit only when it arrives": (
         "jan10: checkout small, portal_card bank; feb12: debit_bounces;"
         " mar03: pay_invoice oldest; mar19: debit_clears"

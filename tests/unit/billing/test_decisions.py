@@ -164,6 +164,14 @@ def test_a_renewal_drafted_while_unpaid_is_collected_once_the_debt_is_paid(statu
     assert (type(correction), correction.invoice_id) == (corrections.CollectDraft, draft.id)
 
 
+@pytest.mark.parametrize("status", ["past_due", "unpaid"])
+def test_a_debt_that_is_paid_while_the_next_renewal_is_a_draft_lets_the_account_in(status):
+    overdue = decided(subscription(status=status), failed(30), before=ON_PRO)
+    invoices = invoice("draft", collecting=True), invoice("paid", days_ago=30)
+    paid = decided(subscription(status=status), *invoices, before=overdue)
+    assert paid.customer.subscription.status == "active"
+
+
 @pytest.mark.parametrize(
     ("operator", "stripe", "access", "mode"),
     [

@@ -119,7 +119,7 @@ def payment_state(
     if old_debts or owes_for_a_change:
         # The running period is paid for, so it is served to its end.
         return state("past_due", subscription.period_end + grace)
-    if subscription.status == "past_due":
+    if subscription.status == "past_due" and not _has_paid_up(subscription, invoices):
         earlier = before.grace_until if before else None
         return PaymentState("past_due", earlier or now + grace)
     return PaymentState("active")
@@ -136,9 +136,10 @@ def next_deadline(invoices: Sequence[Invoice], now: datetime) -> datetime | None
 
 
 def _has_paid_up(subscription: StripeSubscription, invoices: Sequence[Invoice]) -> bool:
-    """Stripe says `unpaid` until it has collected a later draft too, which takes it an hour."""
+    """Stripe says overdue until it has collected a later draft too, which takes it an hour."""
     renewals = [each for each in invoices if each.is_renewal]
-    if subscription.status != "unpaid" or any(each.status == "open" for each in renewals):
+    is_overdue = subscription.status in ("past_due", "unpaid")
+    if not is_overdue or any(each.status == "open" for each in renewals):
         return False
     return any(each.status == "draft" and each.collecting for each in renewals[:1])
 
