@@ -14,6 +14,7 @@ from tests.waiting import wait_for
 
 def test_a_customer_buys_sets_a_top_up_and_a_budget_and_downloads_their_usage(stack, visit):
     customer = prepaid_with_a_card(stack)
+    customer.browser.post("/v1/account/key-review", json={"decision": "keep"}).raise_for_status()
     page = visit("/dashboard/credits", customer, viewport=PHONE)
     expect(page.locator("#balance")).to_have_text("0 calls")
     press(page, "Buy Small")
@@ -35,7 +36,7 @@ def test_a_customer_buys_sets_a_top_up_and_a_budget_and_downloads_their_usage(st
 
     use(customer, 3)
     stack.ask(ReportUsage())
-    wait_for(lambda: customer.api.get("/v1/account/usage/breakdown").json()["lines"])
+    wait_for(lambda: customer.api.get("/v1/account/usage/breakdown").json()["rows"])
     follow(page, "Usage")
     expect(page.get_by_role("row", name="All calls")).to_contain_text("3 calls")
     assert_accessible(page)
@@ -54,7 +55,7 @@ def test_a_customer_buys_sets_a_top_up_and_a_budget_and_downloads_their_usage(st
 
 
 def test_the_pricing_page_and_llms_txt_show_packs_models_and_tools(stack, visit):
-    page, text = visit("/dashboard/pricing"), stack.client().get("/llms.txt").text
+    page, text = visit("/dashboard/pricing"), stack.client().get("/auth/llms.txt").text
     for heading in ("Small", "Large", "Models", "Tools"):
         expect(page.get_by_role("heading", name=heading, exact=True)).to_be_visible()
     for name in page.locator("td:first-child").all_inner_texts():
