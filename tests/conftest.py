@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -15,6 +16,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.function_scoped_fixture],
 )
 settings.load_profile("seeded")
+
+# Imports make many objects and no garbage, so the default of 700 only slows the start.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_modifyitems(items):
+    """The longest test goes first, or one process would still run it when the others are done."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/money/"))
 
 
 @pytest.fixture(scope="session")
