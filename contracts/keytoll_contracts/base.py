@@ -20,6 +20,7 @@ class Done(Model):
 
 class Message(Model):
     TYPE: ClassVar[str]
+    # Which of its service's queues takes it, so that slow work does not hold up the rest.
     LANE: ClassVar[str] = "inbox"
 
     @classmethod

@@ -35,6 +35,9 @@ def test_the_pages_and_the_manual_name_every_route_and_error(stack, document):
     page, manual = stack.client().get("/auth/docs").text, MANUAL.read_text()
     for name in [*document["paths"], *PROBLEM_TYPES]:
         assert name in page and name in manual
+    for path, operations in document["paths"].items():
+        for method in operations:
+            assert f"{method.upper()} {path}" in manual
     guide = stack.client().get("/auth/llms.txt").text
     assert "starter: 49.00 USD a month, monthly_calls 25000" in guide
 

@@ -35,7 +35,7 @@ class QuotaPeriod(BaseModel):
 
 class Assignment(BaseModel):
     tier: str
-    since: datetime | None  # None gives way to any subscription, however old
+    since: datetime | None  # a later subscription replaces it; if None, any does
 
 
 class Account(Record):
@@ -55,12 +55,12 @@ class Account(Record):
     name: str | None = None
     created_at: datetime
     version: int = 0
-    proven: bool  # verified: someone has shown that they read this email's inbox
-    signup: str | None = None  # the card signup that made it
+    proven: bool  # someone has shown that they read this email's inbox
+    signup: str | None = None  # the id of the card signup that made it
     signup_review_due: bool = False  # its owner has signed in, and not yet said if that was theirs
     signup_disowned_at: datetime | None = None  # when they said that it was not
     subscription: Subscription | None = None
-    welcomed: list[str] = []  # the latest subscriptions whose start has been acted on
+    welcomed: list[str] = []  # ids of the latest subscriptions that were welcomed, so none is twice
     assignment: Assignment | None = None
     own_limits: Limits = Limits()
     spend_cap_micros: int | None = None
@@ -68,10 +68,10 @@ class Account(Record):
     closed: bool = False  # its deletion has begun
     imported: bool = False
     imported_customer_id: str | None = None  # Stripe's, as the seller's file gave it
-    last_plan: Plan = Plan()  # serves for a tier that has no TierPlan
+    last_plan: Plan = Plan()  # its limits if its tier is unknown
     tier_since: datetime | None = None  # None until the account first changes
     paid_until: datetime | None = None  # when it last left a tier that has a fee
-    earlier_quotas: list[QuotaPeriod] = []  # those of this month that ended by `tier_since`
+    earlier_quotas: list[QuotaPeriod] = []  # of the tiers that it has left this month
 
 
 class ReservedEmailRepository:

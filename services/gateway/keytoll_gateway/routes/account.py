@@ -1,4 +1,4 @@
-"""Reading an account: its plan, its usage and its audit trail."""
+"""The account itself: its plan, its usage and its audit trail."""
 
 from datetime import UTC, date, datetime, timedelta
 from typing import Annotated, Any
