@@ -9,10 +9,12 @@ from keytoll_gateway.gate.metering import request_body
 from keytoll_gateway.gate.metering.answers.json_reader import Message
 from keytoll_gateway.gate.metering.request_body import JsonObject, loosely, unmeterable
 
-RESULT_KEYS = frozenset({b"result"})
+RESULT_KEYS = frozenset({b"result", b"error"})
 _TOOL_CALL = "tools/call"
 _MEMBERS = ("id", "method", "params", "result", "error")
 _MAX_ID_LENGTH = 1024
+_CANCELLED_CODE = -32800
+_CANCELLED_MESSAGE = "Request cancelled"  # version 1 of the Python SDK gives it the code 0
 
 MessageId = str | int | None
 
@@ -86,8 +88,15 @@ class ToolOutcome:
                 asks_for_input = result.get("resultType") == "input_required"
                 self.is_given_back = result.get("isError") is True or asks_for_input
             else:
-                self.is_given_back = failed
+                self.is_given_back = failed and not _was_cancelled(members["error"])
         return True
+
+
+def _was_cancelled(error: object) -> bool:
+    """The caller can cause this error at will, and the tool may do all its work even so."""
+    if not isinstance(error, dict):
+        return False
+    return error.get("code") == _CANCELLED_CODE or error.get("message") == _CANCELLED_MESSAGE
 
 
 def _message_id(members: JsonObject) -> MessageId:
