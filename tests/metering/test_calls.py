@@ -220,6 +220,7 @@ def test_what_cannot_be_metered_is_not_forwarded(gate, seller, customer, key):
         (post("/completion", [key, script.header], {}), 404),
         (post("/llm/infill", [key, script.header], {"model": "smol"}), 400),
         (chat(key, script.header, model="big"), 400),
+        (post(f"{CHAT}?model=big", [key, script.header], {"model": "smol"}), 400),
         (chat(key, script.header, ("Content-Encoding", "gzip")), 400),
         (chat(key, script.header, messages=large), 400),
         (("POST", CHAT, [key, script.header, ("Content-Length", 10**7)]), 413),

@@ -113,7 +113,8 @@ def test_a_header_that_changes_how_the_body_reads_is_refused(header):
         ({"n": 0}, "at least 1"),
         ({"best_of": 129}, "at most 128"),
         ({"path": RESPONSES, "n": 2}, "at most 1 "),
-        ({"query": b"a=1&%4Dodel=big"}, "not in the query"),
+        ({"query": b"?a=1&%4Dodel=big"}, "not in the query"),
+        ({"query": b"?model=big"}, "not in the query"),
         ({"prompt": "word " * 20_000}, "estimated at 25,000 tokens"),
         ({"prompt": "1" * 20_001}, "estimated at 20,001 tokens"),
     ],
@@ -125,7 +126,7 @@ def test_what_cannot_be_metered_is_refused_with_the_reason(members, reason):
 
 def test_a_request_that_fits_is_forwarded_byte_for_byte():
     body = b'{ "model":"smol", "max_tokens": 9, "top_p": 1.00, "tools": [{"type": "function"}]}'
-    request = judge(raw=body, query=b"beta=true")
+    request = judge(raw=body, query=b"?beta=true")
     assert request.fit(request.hold) == body
 
 
@@ -167,8 +168,14 @@ def test_the_prices_of_the_cache_default_to_that_of_input():
 
 def test_a_small_call_holds_its_own_worst_case_so_that_many_fit_a_budget():
     request = judge(max_tokens=10)
-    assert request.hold == request.input_tokens + 40 < 60
+    assert request.input_tokens + 40 <= request.hold < 80
     assert request.needed == request.input_tokens + 4
+
+
+@pytest.mark.parametrize("text", ["a " * 1000, "xqzj" * 500, "\N{GRINNING FACE}" * 500])
+def test_the_hold_covers_text_that_takes_a_token_for_every_byte(text):
+    request = judge(messages=[{"role": "user", "content": text}], max_tokens=1)
+    assert request.needed < 1100 and 2004 <= request.hold < 2050
 
 
 @pytest.mark.parametrize(
@@ -255,7 +262,7 @@ def test_the_limit_is_lowered_no_more_than_it_must_be():
 
 def test_a_models_own_limit_bounds_the_hold():
     request = judge(model="short")
-    assert request.hold == request.input_tokens + 200
+    assert request.hold == judge(max_tokens=50).hold < 250
     assert forwarded(request)["max_tokens"] == 50
 
 

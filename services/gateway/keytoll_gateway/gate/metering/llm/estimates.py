@@ -31,6 +31,7 @@ _NOT_OUTPUT = frozenset(
 
 class InputEstimate(NamedTuple):
     tokens: int
+    most_tokens: int  # if every byte of its text is a token, which is the worst that a model does
     is_complete: bool  # false if the call has media or stored input, whose size is not known
 
 
@@ -61,7 +62,8 @@ def estimate_input(request: JsonObject) -> InputEstimate:
             _check_finite(value)
     is_stored = isinstance(request.get("prompt"), dict) or any(map(request.get, _STORED_INPUT))
     tokens = counter.tokens + tokens_in(weight(counter.texts))
-    return InputEstimate(tokens, is_complete=not (is_stored or counter.has_media))
+    most = counter.tokens + sum(len(text.encode(errors="replace")) for text in counter.texts)
+    return InputEstimate(tokens, most, is_complete=not (is_stored or counter.has_media))
 
 
 class _InputCounter:

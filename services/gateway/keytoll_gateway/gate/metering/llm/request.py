@@ -118,9 +118,9 @@ class LlmRoute:
         known_limits = list(filter(None, (limit, prices.max_output_tokens)))
         worst = self._max_cost
         if estimate.is_complete and known_limits:
-            worst = prices.worst_case(estimate.tokens, sequences * min(known_limits))
+            worst = prices.worst_case(estimate.most_tokens, sequences * min(known_limits))
         elif estimate.is_complete and not writes:
-            worst = least
+            worst = prices.worst_case(estimate.most_tokens, 0)
         needed = max(self._cost, least)
         return LlmRequest(
             endpoint=endpoint,
@@ -150,7 +150,8 @@ def _check_query(query: bytes) -> None:
     """Some servers let the query override the body."""
     if not query:
         return
-    for name, _ in parse_qsl(query.decode("latin-1").replace(";", "&"), keep_blank_values=True):
+    text = query.decode("latin-1").removeprefix("?").replace(";", "&")
+    for name, _ in parse_qsl(text, keep_blank_values=True):
         if loosely(name) in options.JUDGED:
             raise unmeterable(f"Send {loosely(name)} in the body, not in the query.")
 
