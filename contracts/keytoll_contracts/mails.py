@@ -181,7 +181,7 @@ class TopUpFailed(Facts):
     TEMPLATE = "top_up_failed"
 
     pack: str
-    reason: Literal["declined", "needs_holder", "no_card"]
+    reason: Literal["declined", "needs_holder", "no_card", "repriced"]
     tries_left: int
     balance: int
 

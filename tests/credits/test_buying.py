@@ -103,6 +103,19 @@ def test_each_failure_is_mailed_and_the_third_turns_it_off(stack):
     assert paid_for_packs(customer) == []
 
 
+def test_a_pack_that_has_become_dearer_is_not_bought_without_asking(stack):
+    customer = prepaid_with_a_card(stack)
+    grant(customer, 20)
+    customer.api.put(AUTO, json={"below": 20, "pack": "small", "monthly_limit": "100"})
+    config = config_text().replace("units = 10000\n", "units = 5000\n")
+    assert config != config_text()
+    with stack.down("accounts"), stack.replica("accounts", config):
+        use(customer, 1)
+        (mail,) = wait_for(lambda: stack.mails(customer.email, "turned off"))
+    assert "costs more" in mail["text"]
+    assert (credits_of(customer)["auto_top_up"], paid_for_packs(customer)) == (None, [])
+
+
 def test_a_signup_gets_its_credits_once_and_can_spend_them_at_once(stack):
     config = config_text().replace(
         '[signup]\ntier = "free"', '[signup]\ntier = "free"\ncredits = 2'

@@ -58,6 +58,10 @@ REGRESSIONS = {
     "a downgrade to a free tier that moves to the 1st is not undone": (
         "jan10: checkout agency, tier small; feb12: tier free"
     ),
+    "a failed refund of a pack that has expired gives back what other credits paid for it": (
+        "jan10: signup, buy mini; jan22: late_usage 20; jan31: buy big;"
+        " feb01: refund_part first; feb02: refund_fails first"
+    ),
     "an old debt stays a notice when there is a new one": (
         "jan10: checkout small, portal_card declining; mar19: pay_invoice newest, portal_card bank"
     ),

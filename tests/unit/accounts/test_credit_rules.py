@@ -107,3 +107,28 @@ def test_a_unit_that_repaid_a_debt_is_counted_on_the_day_it_was_used():
     first, second = (usage_on(date(2030, 3, day), "acct_0", month) for day in (1, 2))
     assert (first.day_calls, second.day_calls, second.month_calls) == (17, 2, 19)
     assert (second.credit_units, second.quota_used, second.overage_calls) == (7, 10, 6)
+
+
+@pytest.mark.parametrize(
+    ("spent", "spent_now", "days_left", "lost"),
+    [
+        (9, 6, -1, 3),  # other funds paid for the 3 that were taken back
+        (7, 6, -1, 1),
+        (2, 2, -1, 0),  # they would have expired unspent
+        (9, 9, -1, 0),  # nothing else has paid yet
+        (9, 6, 1, 0),  # the grant itself can still be spent
+    ],
+)
+def test_what_was_paid_twice_comes_back_after_the_grant_has_expired(
+    spent, spent_now, days_left, lost
+):
+    expires_at = NOW + days_left * DAY
+    pack = grant(9, spent, expires_at=expires_at)
+    for newly_taken in (3, -3):
+        change = {
+            "taken_back": rules.taken_back(pack) + newly_taken,
+            "overdrawn": rules.overdrawn_after(pack, newly_taken),
+        }
+        pack.adjustments.append(Adjustment(time=NOW, refunded_units=0, disputed_units=0, **change))
+        pack.spent = grant(9, spent_now).spent
+    assert rules.lost_to_expiry(pack, NOW) == lost

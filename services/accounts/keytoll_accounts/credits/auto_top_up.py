@@ -8,7 +8,7 @@ from keytoll_accounts.accounts.records import Account
 from keytoll_accounts.app import App
 from keytoll_accounts.audit import trail
 from keytoll_accounts.credits import ledger, rules
-from keytoll_accounts.credits.records import TopUpAttempt, Wallet
+from keytoll_accounts.credits.records import PackTerms, TopUpAttempt, Wallet
 from keytoll_accounts.notices import sending as notices
 from keytoll_accounts.sign_in import principals
 from keytoll_accounts.sign_in.principals import STRIPE, Actor
@@ -37,7 +37,8 @@ async def set_auto_top_up(app: App, request: SetAutoTopUp) -> ChangedAutoTopUp:
         if await turn_off(app, account, wallet, principal.actor):
             await app.wallets.save(wallet)
         return ChangedAutoTopUp()
-    app.config.require_pack(settings.pack, access_rules.account_grant(account, app.plans))
+    pack = app.config.require_pack(settings.pack, access_rules.account_grant(account, app.plans))
+    wallet.agreed_terms = PackTerms(price_micros=pack.price_micros, units=pack.units)
     wallet.auto_top_up, wallet.changed_at = settings, clock.now()
     wallet.failures, wallet.paused_until = 0, None
     await trail.record(
@@ -79,6 +80,14 @@ def pack_to_buy(app: App, account: Account, wallet: Wallet) -> Pack | None:
 async def start_if_due(app: App, account: Account, wallet: Wallet, balance: int) -> None:
     settings, pack, now = wallet.auto_top_up, pack_to_buy(app, account, wallet), clock.now()
     if settings is None or pack is None or not rules.wants_top_up(wallet, balance, now):
+        return
+    if rules.is_dearer_than_agreed(wallet, pack):
+        await turn_off(app, account, wallet, Actor("operator"), "repriced")
+        await app.wallets.save(wallet)
+        ended = mails.TopUpFailed(
+            pack=settings.pack, reason="repriced", tries_left=0, balance=balance
+        )
+        notices.notify(app, account, ended)
         return
     if not rules.is_within_limit(wallet, pack.price_micros, now):
         limit = format_micros(settings.monthly_limit_micros)

@@ -63,6 +63,17 @@ def _new_grant(purchase: Purchase) -> Grant:
     )
 
 
+def _replacement(expired: Grant, units: int) -> Grant:
+    return Grant(
+        id=f"{expired.id}_restored_{len(expired.adjustments)}",
+        account_id=expired.account_id,
+        source=expired.source,
+        units=units,
+        created_at=clock.now(),
+        pack=expired.pack,
+    )
+
+
 async def _adjust(
     app: App, account: Account, wallet: Wallet, grant: Grant, purchase: Purchase
 ) -> None:
@@ -81,6 +92,7 @@ async def _adjust(
             taken_back=taken_back,
             refunded_units=purchase.refunded_units,
             disputed_units=purchase.disputed_units,
+            overdrawn=rules.overdrawn_after(grant, newly_taken),
         )
     )
     if newly_taken < 0:
@@ -93,6 +105,8 @@ async def _adjust(
     # Or the card whose holder has just disputed a charge would be charged again.
     turned_off = disputed and await auto_top_up.turn_off(app, account, wallet, STRIPE, "dispute")
     await ledger.save(app, wallet, grant, adds_credits=newly_taken < 0)
+    if units := rules.lost_to_expiry(grant, clock.now()):
+        await ledger.add(app, account, wallet, _replacement(grant, units), STRIPE)
     if newly_taken > 0:
         facts = mails.CreditsTakenBack(
             units=newly_taken,

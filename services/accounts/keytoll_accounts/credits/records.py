@@ -30,6 +30,7 @@ class Adjustment(BaseModel):
     taken_back: int
     refunded_units: int
     disputed_units: int
+    overdrawn: int = 0  # the part of `taken_back` that was spent already, so other funds paid it
 
 
 class Grant(Record):
@@ -61,6 +62,11 @@ class Grant(Record):
     remind_at: datetime | None = None  # when to mail that it expires
 
 
+class PackTerms(BaseModel):
+    price_micros: int
+    units: int
+
+
 class TopUpAttempt(BaseModel):
     id: str
     pack: str
@@ -80,6 +86,7 @@ class Wallet(Record):
     filled_to: int = 0  # the balance after credits were last added
     warned: list[str] = []  # the warnings of a low balance that have gone since then
     auto_top_up: AutoTopUp | None = None
+    agreed_terms: PackTerms | None = None  # of its pack, when `auto_top_up` was set
     attempt: TopUpAttempt | None = None
     failures: int = 0  # of automatic top-ups, in a row
     paused_until: datetime | None = None  # after an attempt that billing could not make

@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from typing import Literal
 
 from keytoll_accounts.credits.records import Grant, Wallet
+from keytoll_catalog.packs import Pack
 from keytoll_contracts.access import AccountCredits, CreditGrant, Totals
 from keytoll_contracts.credits import AutoTopUpState, GrantView
 
@@ -33,6 +34,22 @@ def remaining(grant: Grant, now: datetime) -> int:
     if grant.expires_at and grant.expires_at <= now:
         return min(_unspent(grant), 0)
     return _unspent(grant)
+
+
+def overdrawn_after(grant: Grant, newly_taken: int) -> int:
+    """Of all that is then taken back, how much had been spent. A restoring is negative."""
+    before = grant.adjustments[-1].overdrawn if grant.adjustments else 0
+    if newly_taken < 0:
+        return max(before + newly_taken, 0)
+    return before + max(newly_taken - max(_unspent(grant), 0), 0)
+
+
+def lost_to_expiry(grant: Grant, now: datetime) -> int:
+    """What the last adjustment restored to an expired grant, after other funds had paid for it."""
+    if len(grant.adjustments) < 2 or grant.expires_at is None or now < grant.expires_at:
+        return 0
+    before, last = grant.adjustments[-2:]
+    return max(min(before.overdrawn - last.overdrawn, _unspent(grant)), 0)
 
 
 def balance(wallet: Wallet, grants: Iterable[Grant], now: datetime) -> int:
@@ -111,6 +128,13 @@ def wants_top_up(wallet: Wallet, units: int, now: datetime) -> bool:
     if wallet.attempt or (wallet.paused_until and wallet.paused_until > now):
         return False
     return wallet.auto_top_up is not None and units < wallet.auto_top_up.below
+
+
+def is_dearer_than_agreed(wallet: Wallet, pack: Pack) -> bool:
+    agreed = wallet.agreed_terms
+    if agreed is None:
+        return False
+    return pack.price_micros > agreed.price_micros or pack.units < agreed.units
 
 
 def is_within_limit(wallet: Wallet, price_micros: int, now: datetime) -> bool:

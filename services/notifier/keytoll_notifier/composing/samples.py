@@ -51,7 +51,8 @@ def samples(tier: str, other_tier: str) -> Iterator[tuple[str, SampleFacts]]:
     for planned_for in (None, _TIME):
         yield "credits_unusable", {"balance": 2000, "planned_for": planned_for}
         yield "credits_unusable", {"balance": 2000, "planned_for": planned_for, "tier": tier}
-    for tries_left, reason in enumerate(("declined", "needs_holder", "no_card")):
+    failures = {"declined": 0, "needs_holder": 1, "no_card": 2, "repriced": 0}
+    for reason, tries_left in failures.items():
         failure: SampleFacts = {"pack": "small", "reason": reason, "tries_left": tries_left}
         yield "top_up_failed", failure | {"balance": 2000}
     yield "top_up_limit", {"monthly_limit": "50.00", "balance": 2000}
