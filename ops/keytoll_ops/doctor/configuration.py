@@ -2,8 +2,10 @@
 
 import difflib
 import os
+from collections.abc import Sequence
 from urllib.parse import urlsplit
 
+from keytoll_catalog.routes import RouteRule
 from keytoll_chassis.addresses import is_loopback
 from keytoll_chassis.config import Config
 from keytoll_chassis.config.settings import Settings
@@ -11,6 +13,10 @@ from keytoll_chassis.errors import ConfigError
 from keytoll_ops.doctor.results import Finding, config_findings, failed, ok, warning
 
 _RANDOM = "the output of `openssl rand -hex 32`"
+_MODEL_PATH_ENDINGS = (
+    *("*", "/completions", "/responses", "/embeddings", "/messages"),
+    *("/completion", "/infill", "/generate", "/chat"),  # llama.cpp's and Ollama's own
+)
 
 
 def plans(settings: Settings, config: Config) -> list[Finding]:
@@ -26,7 +32,20 @@ def plans(settings: Settings, config: Config) -> list[Finding]:
     elif site.scheme == "https" and not config.site.trusted_proxies:
         detail = "No proxy is trusted, so all callers share the limits of your proxy's address."
         findings.append(warning("config", detail, "Add its network to site.trusted_proxies."))
-    return findings + _misspelt_variables()
+    return findings + unmetered_model_routes(config.routes) + _misspelt_variables()
+
+
+def unmetered_model_routes(rules: Sequence[RouteRule]) -> list[Finding]:
+    model_servers = {rule.upstream for rule in rules if rule.is_llm}
+    findings = []
+    for rule in rules:
+        if rule.is_llm or rule.upstream not in model_servers or rule.method not in ("POST", "*"):
+            continue
+        if rule.path.endswith(_MODEL_PATH_ENDINGS):
+            detail = f'The rule "{rule.match}" may run a model with no charge for its tokens.'
+            fix = "Give it a format, narrow it, or put the model under [upstreams.NAME]."
+            findings.append(warning("config", detail, fix))
+    return findings
 
 
 def _misspelt_variables() -> list[Finding]:

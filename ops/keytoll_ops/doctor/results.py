@@ -35,4 +35,7 @@ def skipped(check: str, needs: str) -> Finding:
 def config_findings(check: str, error: ConfigError) -> list[Finding]:
     """Each line of a ConfigError says what is wrong, and then usually how to fix it."""
     parts = (re.split(r"(?<=\.) (?=[A-Z])", line, maxsplit=1) for line in str(error).splitlines())
-    return [failed(check, cause, fix[0] if fix else "Change it so.") for cause, *fix in parts]
+    return [
+        failed(check, cause, fix[0] if fix else "Correct it, and run this again.")
+        for cause, *fix in parts
+    ]

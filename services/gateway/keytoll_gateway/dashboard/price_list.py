@@ -39,7 +39,7 @@ def price_list(config: Config) -> PriceList:
 
     models = [
         ModelPrices(
-            name,
+            _model_title(name, alone=len(config.models) == 1),
             token_price(price.input),
             token_price(price.input if price.cached_input is None else price.cached_input),
             token_price(price.input if price.cache_write is None else price.cache_write),
@@ -66,3 +66,9 @@ def price_list(config: Config) -> PriceList:
 def _route_price(config: Config, rule: RouteRule) -> str:
     price = config.usage.show_exactly(Decimal(rule.max_cost or rule.cost), config.billing.currency)
     return f"By use, up to {price}" if rule.max_cost else price
+
+
+def _model_title(name: str, alone: bool) -> str:
+    if name != "*":
+        return name
+    return "(any)" if alone else "(any other)"

@@ -84,7 +84,8 @@ def allowances(limits: Limits, currency: str, unit: UsageUnit) -> list[str]:
 
 
 def _quota(quota: Allowance, currency: str, unit: UsageUnit) -> list[str]:
-    included = f"{unit.show(quota.size, currency)} {_WINDOWS[quota.window]}"
+    of_use = " of use" if unit.unit_value else ""  # or it would read as a second fee
+    included = f"{unit.show(quota.size, currency)}{of_use} {_WINDOWS[quota.window]}"
     if not quota.overage_micros:
         return [included if quota.size else "Pay as you go, with prepaid credits"]
     each = f"{show_money(quota.overage_micros, currency)} {unit.each}"
