@@ -181,7 +181,7 @@ class TopUpFailed(Facts):
     TEMPLATE = "top_up_failed"
 
     pack: str
-    reason: Literal["declined", "needs_holder", "no_card", "repriced"]
+    reason: Literal["declined", "needs_holder", "no_card", "repriced", "withdrawn"]
     tries_left: int
     balance: int
 

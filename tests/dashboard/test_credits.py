@@ -60,5 +60,5 @@ def test_the_pricing_page_and_llms_txt_show_packs_models_and_tools(stack, visit)
         expect(page.get_by_role("heading", name=heading, exact=True)).to_be_visible()
     for name in page.locator("td:first-child").all_inner_texts():
         assert name in text
-    assert "10,000 calls" in text
+    assert "10,000 calls" in text and "POST /mcp takes the mcp format" in text
     assert_accessible(page)

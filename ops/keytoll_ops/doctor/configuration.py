@@ -32,6 +32,10 @@ def plans(settings: Settings, config: Config) -> list[Finding]:
     elif site.scheme == "https" and not config.site.trusted_proxies:
         detail = "No proxy is trusted, so all callers share the limits of your proxy's address."
         findings.append(warning("config", detail, "Add its network to site.trusted_proxies."))
+    signup = config.signup
+    if signup and signup.credits and config.tiers[signup.tier].monthly_calls is None:
+        detail = f"The tier {signup.tier} has no monthly quota, so it never spends signup.credits."
+        findings.append(warning("config", detail, "Give it monthly_units, such as 0."))
     return findings + unmetered_model_routes(config.routes) + _misspelt_variables()
 
 

@@ -7,9 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from keytoll_accounts.credits import rules
-from keytoll_accounts.credits.records import Adjustment, Grant, TopUpAttempt, Wallet
+from keytoll_accounts.credits.records import Adjustment, Grant, PackTerms, TopUpAttempt, Wallet
 from keytoll_accounts.usage.records import MonthUsage
 from keytoll_accounts.usage.rules import usage_on
+from keytoll_catalog.packs import Pack
 from keytoll_contracts.access import Totals
 from keytoll_contracts.credits import AutoTopUp
 
@@ -132,3 +133,18 @@ def test_what_was_paid_twice_comes_back_after_the_grant_has_expired(
         pack.adjustments.append(Adjustment(time=NOW, refunded_units=0, disputed_units=0, **change))
         pack.spent = grant(9, spent_now).spent
     assert rules.lost_to_expiry(pack, NOW) == lost
+
+
+@pytest.mark.parametrize(
+    ("pack", "reason"),
+    [
+        (Pack(price="10", units=100), None),
+        (Pack(price="9", units=200), None),
+        (Pack(price="11", units=200), "repriced"),
+        (Pack(price="5", units=99), "repriced"),
+        (None, "withdrawn"),
+    ],
+)
+def test_a_top_up_buys_only_on_terms_as_good_as_those_agreed(pack, reason):
+    wallet = Wallet(id="acct_0", agreed_terms=PackTerms(price_micros=10_000_000, units=100))
+    assert rules.change_of_terms(wallet, pack) == reason

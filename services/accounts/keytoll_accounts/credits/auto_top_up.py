@@ -79,15 +79,15 @@ def pack_to_buy(app: App, account: Account, wallet: Wallet) -> Pack | None:
 
 async def start_if_due(app: App, account: Account, wallet: Wallet, balance: int) -> None:
     settings, pack, now = wallet.auto_top_up, pack_to_buy(app, account, wallet), clock.now()
-    if settings is None or pack is None or not rules.wants_top_up(wallet, balance, now):
+    if settings is None or not rules.wants_top_up(wallet, balance, now):
         return
-    if rules.is_dearer_than_agreed(wallet, pack):
-        await turn_off(app, account, wallet, Actor("operator"), "repriced")
+    if reason := rules.change_of_terms(wallet, app.config.packs.get(settings.pack)):
+        await turn_off(app, account, wallet, Actor("operator"), reason)
         await app.wallets.save(wallet)
-        ended = mails.TopUpFailed(
-            pack=settings.pack, reason="repriced", tries_left=0, balance=balance
-        )
+        ended = mails.TopUpFailed(pack=settings.pack, reason=reason, tries_left=0, balance=balance)
         notices.notify(app, account, ended)
+        return
+    if pack is None:
         return
     if not rules.is_within_limit(wallet, pack.price_micros, now):
         limit = format_micros(settings.monthly_limit_micros)

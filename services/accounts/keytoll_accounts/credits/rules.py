@@ -130,11 +130,14 @@ def wants_top_up(wallet: Wallet, units: int, now: datetime) -> bool:
     return wallet.auto_top_up is not None and units < wallet.auto_top_up.below
 
 
-def is_dearer_than_agreed(wallet: Wallet, pack: Pack) -> bool:
+def change_of_terms(wallet: Wallet, pack: Pack | None) -> Literal["withdrawn", "repriced"] | None:
+    """Why the pack may not be bought without asking its buyer again."""
+    if pack is None:
+        return "withdrawn"
     agreed = wallet.agreed_terms
-    if agreed is None:
-        return False
-    return pack.price_micros > agreed.price_micros or pack.units < agreed.units
+    if agreed and (pack.price_micros > agreed.price_micros or pack.units < agreed.units):
+        return "repriced"
+    return None
 
 
 def is_within_limit(wallet: Wallet, price_micros: int, now: datetime) -> bool:

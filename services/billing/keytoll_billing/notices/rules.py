@@ -250,7 +250,7 @@ def _reversals(config: Config, customer: Customer) -> Iterator[Notice]:
         what = f"{_money(config, micros)} of the payment {reversal.charge_id}"
         then = "Access is unchanged: cancel the subscription or suspend the account to end it."
         if reversal.is_for_pack:
-            then = "It bought a pack, whose share is taken back while the bank holds the money."
+            then = "It bought a pack, whose share is taken back unless you win."
         subject = f"{reversal.id}:{reversal.amount}"
         if reversal.kind == "refund":
             yield Notice(NoticeKind.REFUND, subject, f"{what} was refunded. {then}", micros)

@@ -24,6 +24,7 @@ class PriceList:
     models: list[ModelPrices]
     tools: dict[str, str]
     routes: dict[str, str]
+    formats: dict[str, str]  # of the routes that sell models and tools
 
     @property
     def has_cache_writes(self) -> bool:
@@ -60,7 +61,8 @@ def price_list(config: Config) -> PriceList:
         for rule in config.routes:
             if not (rule.public or rule.format):
                 routes.setdefault(rule.match, _route_price(config, rule))
-    return PriceList("million tokens" if in_money else "token", models, tools, routes)
+    formats = {rule.match: str(rule.format) for rule in config.routes if rule.format}
+    return PriceList("million tokens" if in_money else "token", models, tools, routes, formats)
 
 
 def _route_price(config: Config, rule: RouteRule) -> str:

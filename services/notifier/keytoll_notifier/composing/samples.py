@@ -51,7 +51,7 @@ def samples(tier: str, other_tier: str) -> Iterator[tuple[str, SampleFacts]]:
     for planned_for in (None, _TIME):
         yield "credits_unusable", {"balance": 2000, "planned_for": planned_for}
         yield "credits_unusable", {"balance": 2000, "planned_for": planned_for, "tier": tier}
-    failures = {"declined": 0, "needs_holder": 1, "no_card": 2, "repriced": 0}
+    failures = {"declined": 0, "needs_holder": 1, "no_card": 2, "repriced": 0, "withdrawn": 0}
     for reason, tries_left in failures.items():
         failure: SampleFacts = {"pack": "small", "reason": reason, "tries_left": tries_left}
         yield "top_up_failed", failure | {"balance": 2000}
