@@ -102,7 +102,8 @@ async def read_books(world, person):
         person.earlier_invoices += tuple(replace(i, of_deleted_customer=True) for i in left)
         person.stripe_id = None
     if not customers:
-        return Books(person.earlier_invoices, paid_packs=tuple(person.paid_packs.values()))
+        paid_packs = tuple(person.paid_packs.values())
+        return Books(person.earlier_invoices, paid_packs=paid_packs, has_customer=False)
     person.stripe_id = customers[0]["id"]
     pending = await world.listed("invoiceitems", customer=person.stripe_id, pending="true")
     invoices, open_packs = await read_invoices(world, person)

@@ -32,6 +32,10 @@ REGRESSIONS = {
     "paying while the next renewal is a draft lets the account in at once": (
         "jan10: checkout small, portal_card declining; mar01: pay_invoice newest"
     ),
+    "and so does paying while the next renewal is not due": (
+        "jan10: signup, send_invoices; jan22: tier large; feb06: void oldest;"
+        " mar01: pay_invoice oldest"
+    ),
     "an overdue account is let in by a debit only when it arrives": (
         "jan10: checkout small, portal_card bank; feb12: debit_bounces;"
         " mar03: pay_invoice oldest; mar19: debit_clears"

@@ -71,7 +71,16 @@ def read_books(account, books, reconciled=False):
         charged = lifecycle.read_books(account, books)
     if reconciled:
         overage.reconcile(account)
+    owed = account.meter.owed
     _repay_debt(account)
+    repaid = account.meter.owed - owed
+    if books.overage == account.meter.billed + repaid:
+        # A new tier's overage repays a debt as its renewal is made: that invoice may take it.
+        account.meter.billed += repaid
+    if account.never_served and not (books.has_customer or account.could_be_billed):
+        # An address that never paid is deleted, at a time that no move decides.
+        account.card = account.newest_card = None
+        account.in_stripe = False
     account.done &= notices.causes(account)
     expected, rounding = account.fees, 0
     if account.prorated:

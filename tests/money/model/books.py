@@ -39,6 +39,7 @@ class Books:
     credit: int = 0
     paid_packs: tuple[int, ...] = ()  # the total of each one's invoice, in the order of payment
     open_packs: int = 0  # invoices that could still take money
+    has_customer: bool = True
 
     def get(self, invoice_id):
         return next((each for each in self.invoices if each.id == invoice_id), None)

@@ -156,8 +156,12 @@ def read_books(account, books):
 def _follow_renewals(account, subscription):
     """One that comes while the account is overdue gets no benefit of the doubt."""
     status, _ = access.payment_status(account)
+    if status == "unpaid":  # which it stays until every debt is gone
+        subscription.given_up.update(each.id for each in access.late_renewals(account)[2])
     for invoice in account.invoices("renewal"):
-        if status == "unpaid" and invoice.status == "draft" and not invoice.collecting:
+        if invoice.status == "draft" and status != "unpaid":
+            subscription.given_up.discard(invoice.id)
+        elif invoice.status == "draft" and not invoice.collecting:
             subscription.given_up.add(invoice.id)
         if invoice.processing and (status != "active" or invoice.id in subscription.given_up):
             subscription.doubted.add(invoice.id)

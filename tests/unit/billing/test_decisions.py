@@ -165,9 +165,14 @@ def test_a_renewal_drafted_while_unpaid_is_collected_once_the_debt_is_paid(statu
 
 
 @pytest.mark.parametrize("status", ["past_due", "unpaid"])
-def test_a_debt_that_is_paid_while_the_next_renewal_is_a_draft_lets_the_account_in(status):
+@pytest.mark.parametrize(
+    "next_renewal",
+    [invoice("draft", collecting=True), invoice("open", on_terms=True, due_at=NOW + DAY)],
+    ids=["a draft", "not due"],
+)
+def test_paying_a_debt_lets_the_account_in_before_the_next_renewal_is_paid(status, next_renewal):
     overdue = decided(subscription(status=status), failed(30), before=ON_PRO)
-    invoices = invoice("draft", collecting=True), invoice("paid", days_ago=30)
+    invoices = next_renewal, invoice("paid", days_ago=30)
     paid = decided(subscription(status=status), *invoices, before=overdue)
     assert paid.customer.subscription.status == "active"
 

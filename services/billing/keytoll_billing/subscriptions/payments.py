@@ -105,7 +105,8 @@ def payment_state(
     debts, old_debts = _overdue_renewals(subscription, invoices, before, now)
     written_off = [each for each in debts if each.status == "uncollectible"]
     state = partial(PaymentState, old_debts=tuple(old_debts), written_off=tuple(written_off))
-    if subscription.status not in _SERVED_IN_STRIPE and not _has_paid_up(subscription, invoices):
+    has_paid_up = _has_paid_up(subscription, invoices, now)
+    if subscription.status not in _SERVED_IN_STRIPE and not has_paid_up:
         return state("unpaid")
     if debts:
         was_unpaid = before is not None and before.status == "unpaid"
@@ -119,7 +120,7 @@ def payment_state(
     if old_debts or owes_for_a_change:
         # The running period is paid for, so it is served to its end.
         return state("past_due", subscription.period_end + grace)
-    if subscription.status == "past_due" and not _has_paid_up(subscription, invoices):
+    if subscription.status == "past_due" and not has_paid_up:
         earlier = before.grace_until if before else None
         return PaymentState("past_due", earlier or now + grace)
     return PaymentState("active")
@@ -135,13 +136,18 @@ def next_deadline(invoices: Sequence[Invoice], now: datetime) -> datetime | None
     return min((deadline for deadline in deadlines if deadline > now), default=None)
 
 
-def _has_paid_up(subscription: StripeSubscription, invoices: Sequence[Invoice]) -> bool:
-    """Stripe says overdue until it has collected a later draft too, which takes it an hour."""
+def _has_paid_up(
+    subscription: StripeSubscription, invoices: Sequence[Invoice], now: datetime
+) -> bool:
+    """Stripe says overdue until the newest renewal is paid, even if that is not yet asked for."""
     renewals = [each for each in invoices if each.is_renewal]
-    is_overdue = subscription.status in ("past_due", "unpaid")
-    if not is_overdue or any(each.status == "open" for each in renewals):
+    if subscription.status not in ("past_due", "unpaid") or not renewals:
         return False
-    return any(each.status == "draft" and each.collecting for each in renewals[:1])
+    still_open = [each for each in renewals if each.status == "open"]
+    if any(each.due_at is None or each.due_at <= now for each in still_open):
+        return False
+    newest = renewals[0]
+    return newest.status == "open" or (newest.status == "draft" and newest.collecting)
 
 
 def _overdue_renewals(
