@@ -12,6 +12,7 @@ from pathlib import Path
 
 from bson import json_util
 
+from tests.credits.buyers import prepaid_with_a_card, wait_durable
 from tests.customers import made_by_operator, paid_by_checkout, signed_up_by_card
 from tests.dumps import read_redis, tap
 from tests.ops.failures import dead_letter, notice
@@ -30,6 +31,18 @@ def call(customer, times):
         customer.api.get("/v1/hello").raise_for_status()
 
 
+def buy_credits(stack):
+    buyer = prepaid_with_a_card(stack)
+    buyer.api.post("/v1/account/credits", json={"pack": "small"}).raise_for_status()
+    top_up = {"below": 20, "pack": "small", "monthly_limit": "25.00"}
+    buyer.api.put("/v1/account/auto-top-up", json=top_up).raise_for_status()
+    budgeted = {"name": "agent", "monthly_budget": 50}
+    buyer.api.post("/v1/account/api-keys", json=budgeted).raise_for_status()
+    call(buyer, 3)
+    wait_durable(buyer, 9_997)
+    return buyer
+
+
 def live_a_little(stack):
     paid, by_card = paid_by_checkout(stack, "builder"), signed_up_by_card(stack)
     over, billed = made_by_operator(stack, "tiny"), paid_by_checkout(stack, "tiny")
@@ -40,19 +53,22 @@ def live_a_little(stack):
     stack.cli("billing", "settle")
     letter = notice(by_card.email)
     dead_letter(stack, letter)
-    return over, {
+    buyer = buy_credits(stack)
+    return [over, buyer], {
         "viewable": {"email": paid.email, "key": rotated["api_key"], "revoked": paid.key},
         "unproven": {"email": by_card.email, "key": by_card.key},
         "over": {"account_id": over.id, "key": over.key},
+        "buyer": {"key": buyer.key},
     }
 
 
 def record(stack, folder):
     connection, bodies = stack.on_bus(lambda _: tap(stack))
-    over, facts = live_a_little(stack)
+    callers, facts = live_a_little(stack)
     stack.on_bus(lambda _: connection.close())
     with stack.down("rabbitmq"):
-        call(over, 2)  # so that only Redis has them
+        for customer in callers:
+            call(customer, 2)  # so that only Redis has them
         redis = read_redis(stack.redis, "gate:*")
         documents = {
             f"{database}.{name}": list(stack.mongo[database][name].find())

@@ -70,8 +70,19 @@ def test_calls_that_only_redis_held_are_billed_with_the_rest(old):
     wait_for(lambda: [settlement["amount"] for settlement in owed()] == ["0.20"])
 
 
+def test_credits_keep_their_balance_and_their_top_up(old):
+    if "buyer" in old.facts:
+        key, expected = old.facts["buyer"]["key"], (9_995, "small")
+    else:  # format 1 had no credits
+        key, expected = old.facts["viewable"]["key"], (0, None)
+    credits = old.client(key).get("/v1/account/credits").json()
+    top_up = credits["auto_top_up"] or {}
+    assert (credits["balance"], top_up.get("pack")) == expected
+
+
 def test_keys_keep_their_standing_from_redis_and_from_mongodb(old):
-    keys = [facts["key"] for facts in old.facts.values()] + [old.facts["viewable"]["revoked"]]
+    keys = [old.facts[name]["key"] for name in ("viewable", "unproven", "over")]
+    keys.append(old.facts["viewable"]["revoked"])
     for _ in range(2):
         statuses = [old.client(key).get("/v1/hello").status_code for key in keys]
         assert statuses == [200, 200, 200, 401]
