@@ -158,10 +158,13 @@ def _follow_renewals(account, subscription):
     status, _ = access.payment_status(account)
     if status == "unpaid":  # which it stays until every debt is gone
         subscription.given_up.update(each.id for each in access.late_renewals(account)[2])
+    # Stripe gives up on the next renewal too if the last is paid late, but not if it is voided.
+    finalized = [each.status for each in account.invoices("renewal") if each.status != "draft"]
+    starts_afresh = status != "unpaid" and finalized[-1:] == ["void"]
     for invoice in account.invoices("renewal"):
-        if invoice.status == "draft" and status != "unpaid":
+        if invoice.status == "draft" and starts_afresh:
             subscription.given_up.discard(invoice.id)
-        elif invoice.status == "draft" and not invoice.collecting:
+        elif status == "unpaid" and invoice.status == "draft" and not invoice.collecting:
             subscription.given_up.add(invoice.id)
         if invoice.processing and (status != "active" or invoice.id in subscription.given_up):
             subscription.doubted.add(invoice.id)
