@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 OnDone = Callable[[], None]
 
+_END = Operation.END  # an enum's member is slow to look up
 _IDENTITY = b"x-keytoll-account: %b\r\nx-keytoll-key-id: %b\r\nx-keytoll-scopes: %b\r\n%b"
 
 
@@ -45,7 +46,7 @@ class AdmittedCall:
         key, of_plan = request.key, request.plan.identity_headers
         self.identity_headers = _IDENTITY % (key.account_id, key.key_id, key.scopes, of_plan)
         if request.hold:
-            self._open_calls.keep_renewing(request.hold, key)
+            request.admission.open_calls.keep_renewing(request.hold, key)
             if request.max_cost:
                 self.identity_headers += b"x-keytoll-budget: %d\r\n" % self.budget
 
@@ -116,21 +117,13 @@ class AdmittedCall:
             self.keep(on_done)
         elif not self._ended:
             self._ended = True
-            cost = min(max(cost, 0), MAX_UNITS)
-            line = request.line if label is None else self._request.key.key_id + line_suffix(label)
-            end = End(
-                Operation.END,
-                cost=cost,
-                calls=1,
-                estimated_units=cost if estimated else 0,
-                earlier_tries=0,
-                budget_id=request.budget_id,
-                hold=request.hold,
-                line=line,
-            )
-            self._open_calls.end(
-                self._request.key, end, on_done and partial(self._settled, on_done)
-            )
+            if not 0 <= cost <= MAX_UNITS:
+                cost = 0 if cost < 0 else MAX_UNITS
+            line = request.line if label is None else request.key.key_id + line_suffix(label)
+            estimated_units = cost if estimated else 0
+            end = End(_END, cost, 1, estimated_units, 0, request.budget_id, request.hold, line)
+            then = on_done and partial(self._settled, on_done)
+            request.admission.open_calls.end(request.key, end, then)
         elif on_done:
             on_done()
 
@@ -140,7 +133,7 @@ class AdmittedCall:
         on_done()
 
     def _free_hold(self, on_done: OnDone | None) -> None:
-        end = End(Operation.END, 0, 0, 0, 0, budget_id=b"", hold=self._request.hold, line=b"")
+        end = End(_END, 0, 0, 0, 0, budget_id=b"", hold=self._request.hold, line=b"")
         self._open_calls.end(self._request.key, end, self._then(on_done))
 
     @staticmethod

@@ -35,7 +35,8 @@ _MAX_LOADS = 8  # for one call, while its account's keys or plan keep changing
 _PROFILE_ROUTE = Route(label="GET /auth/me")
 _OUT_OF_DATE = (Outcome.CHANGED, Outcome.MISSING)
 _read_time = COUNTERS.reader("called_at")
-_ADMIT = Operation.ADMIT  # an enum's member is slow to look up
+# An enum's member is slow to look up.
+_ADMIT, _ADMITTED = Operation.ADMIT, Outcome.ADMITTED
 
 
 @dataclass(frozen=True)
@@ -203,7 +204,7 @@ class AdmissionRequest:
         if now > key.refresh_at:
             admission.loader.refresh_soon(key, now)
 
-        if decision is None or decision.outcome == Outcome.ADMITTED:
+        if decision is None or decision.outcome == _ADMITTED:
             if self._purpose != "profile":
                 metrics.calls["admitted"] += 1
             self._on_decision(AdmittedCall(self, counters, decision))

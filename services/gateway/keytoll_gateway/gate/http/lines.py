@@ -22,7 +22,7 @@ _MAX_REMEMBERED_BYTES = 200
 _NEVER_SECRET = frozenset(
     b"accept accept-encoding accept-language access-control-allow-origin cache-control connection "
     b"content-encoding content-length content-type date host origin server transfer-encoding "
-    b"user-agent vary x-forwarded-host x-forwarded-method x-forwarded-proto".split()
+    b"user-agent vary x-forwarded-host x-forwarded-method x-forwarded-proto x-keytoll-cost".split()
 )
 
 

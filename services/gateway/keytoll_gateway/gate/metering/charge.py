@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from keytoll_gateway.errors.problems import RawHeaders
+from keytoll_gateway.gate.proxy.answer import Answer
 
 COST_HEADER = b"x-keytoll-cost"
 ESTIMATED_HEADER = b"x-keytoll-cost-estimated"
@@ -11,6 +12,14 @@ ESTIMATED_HEADER = b"x-keytoll-cost-estimated"
 class Charge(NamedTuple):
     units: int
     estimated: bool = False
+
+
+def is_stated(charge: Charge | None, answer: Answer) -> bool:
+    """Whether the upstream's headers say just what `stating` would."""
+    fields = answer.fields
+    if charge is None or charge.estimated or ESTIMATED_HEADER in fields:
+        return False
+    return fields.get(COST_HEADER) == b"%d" % charge.units and len(fields) == len(answer.headers)
 
 
 def stating(charge: Charge | None, headers: RawHeaders) -> RawHeaders:

@@ -167,7 +167,8 @@ def _framing(call: "ProxiedCall") -> bytes:
         lines = b"transfer-encoding: chunked\r\n"
     elif b"content-length" in request.fields:
         lines = b"content-length: %d\r\n" % request.length
-    if b"te" in request.fields and b"trailers" in list_items(request.headers, b"te"):
+    te = request.fields.get(b"te")
+    if te == b"trailers" or (te is not None and b"trailers" in list_items(request.headers, b"te")):
         lines += b"te: trailers\r\n"
         options.append(b"te")
     # A server that expects no body here might read it as the next caller's request.

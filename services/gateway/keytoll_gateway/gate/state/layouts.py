@@ -187,6 +187,8 @@ class Layout(Generic[R]):
 
     def unpack(self, packed: bytes) -> R:
         numbers = self._numbers
+        if not self.strings:
+            return tuple.__new__(self._record, numbers.unpack_from(packed))
         strings = packed[numbers.size :].split(b"\0")[:-1]
         return tuple.__new__(self._record, (*numbers.unpack_from(packed), *strings))
 

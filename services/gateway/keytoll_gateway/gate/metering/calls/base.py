@@ -15,7 +15,7 @@ from keytoll_gateway.gate.http.call import CallContext
 from keytoll_gateway.gate.http.connection import ClientConnection
 from keytoll_gateway.gate.http.header_bytes import list_items
 from keytoll_gateway.gate.http.request import Request
-from keytoll_gateway.gate.metering.charge import COST_HEADER, Charge, stating
+from keytoll_gateway.gate.metering.charge import COST_HEADER, Charge, is_stated, stating
 from keytoll_gateway.gate.proxy.answer import Answer
 from keytoll_gateway.gate.proxy.call import ProxiedCall
 from keytoll_gateway.gate.proxy.shares import Shares
@@ -40,6 +40,11 @@ class MeterContext:
 
 class MeteredCall(ProxiedCall, Generic[Pricing]):
     """A subclass gives `final_charge`, and whichever of the methods beside it that it needs."""
+
+    __slots__ = (
+        *("_head_timer", "_is_settled", "_read_on_timer", "_wants_trailers", "_withheld"),
+        *("charge", "client_left", "meters", "pricing"),
+    )
 
     def __init__(
         self,
@@ -140,8 +145,9 @@ class MeteredCall(ProxiedCall, Generic[Pricing]):
             super().on_answer_body(data, last)
 
     def _begin(self, answer: Answer) -> None:
-        answer.headers = stating(self.charge, answer.headers)
-        answer.fields = dict(answer.headers)
+        if not is_stated(self.charge, answer):
+            answer.headers = stating(self.charge, answer.headers)
+            answer.fields = dict(answer.headers)
         super().on_answer(answer)
 
     def fail(self, problem: Problem) -> None:
@@ -198,5 +204,6 @@ class MeteredCall(ProxiedCall, Generic[Pricing]):
             self.meters.reading_on.release(self.admitted.account_id)
 
     def finish(self) -> None:
-        self._free_reading_on()
+        if self._read_on_timer:
+            self._free_reading_on()
         super().finish()

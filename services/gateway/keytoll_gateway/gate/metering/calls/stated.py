@@ -20,13 +20,14 @@ _WARNINGS = {
 
 
 class StatedCostCall(MeteredCall[RouteRule]):
+    """Its route has the rule's `max_cost`."""
+
     _client_was_slow = False
 
     def start(self) -> None:
         # Some servers send a trailer only if asked, and that must not be the client's choice.
         self.request.headers.append((b"te", b"trailers"))
         self.request.fields[b"te"] = b"trailers"
-        self.route = self.route._replace(max_cost=self.pricing.max_cost)
         self.admit()
 
     def read_head(self, answer: Answer) -> None:
