@@ -115,7 +115,7 @@ def main(rows: list[str], rounds: int, seconds: int, litellm: str, cleanup: Exit
     if comparisons:
         runs = compare(comparisons, contenders, rounds, seconds)
         if CHECK_MANY in runs:
-            report_memory(contenders.gateway)
+            report_memory(contenders.crowded_gateway)
         if FLOODED in runs:
             print(f"The floods caused {customers.fruitless_requests} requests on the bus.")
     if "streams" in rows:

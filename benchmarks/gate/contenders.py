@@ -81,6 +81,11 @@ class Contenders:
         return self.new_gateway()
 
     @cached_property
+    def crowded_gateway(self) -> Contender:
+        """Apart, or the upkeep of its many accounts would slow the other trials."""
+        return self.new_gateway()
+
+    @cached_property
     def metering_gateway(self) -> Contender:
         config = self._folder / "metered.toml"
         config.write_text((HERE / "keytoll.toml").read_text() + (HERE / "metered.toml").read_text())
