@@ -75,6 +75,7 @@ def measure(trial: Trial, contender: Contender, upstream: Contender, seconds: in
         raise SystemExit(f"{trial.title}: not every call succeeded, so the run is void:\n{output}")
     # wrk ends with a call under way on each connection.
     _check_count(trial, contender, counted, calls, unanswered=trial.connections)
+    _wait_until_idle(contender)
     per_call = [(end - start) * 1e6 / calls for start, end in zip(before, after, strict=True)]
     return Run(calls / result["seconds"], result["p50"], result["p99"], *per_call)
 
@@ -118,6 +119,15 @@ def megabytes(contender: Contender) -> float:
 
 def _cpu_seconds(processes: list[psutil.Process]) -> float:
     return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
+def _wait_until_idle(contender: Contender) -> None:
+    """A slow server still has calls queued when wrk ends, and the next one runs on its core."""
+    for _ in range(50):
+        before = _cpu_seconds(contender.processes)
+        time.sleep(0.1)
+        if _cpu_seconds(contender.processes) - before < 0.025:
+            return
 
 
 def _counted(contender: Contender) -> int:
