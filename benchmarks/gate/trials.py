@@ -64,8 +64,8 @@ ROWS = {
     "flood": [Comparison("Checks in a flood of made-up keys, against none", FLOODED, CHECK)],
     "plain": [Comparison("Proxied calls a second, against nginx with no check", PROXY, PLAIN)],
     "usual": [Comparison("Checks a second, against FastAPI + slowapi + Motor", CHECK, USUAL)],
+    "fixed": [Comparison("A fixed cost beside metered routes, against none", FIXED, PROXY)],
     "metered": [
-        Comparison("A fixed cost beside metered routes, against none", FIXED, PROXY),
         Comparison("A cost stated in a header, against a fixed cost", STATED, FIXED),
         Comparison("MCP tool calls, against a fixed cost", MCP, FIXED),
         Comparison("LLM calls, against a fixed cost", LLM, FIXED),
