@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from urllib.parse import urlsplit
 
+from keytoll_catalog.packs import can_use_credits
 from keytoll_catalog.routes import RouteRule
 from keytoll_chassis.addresses import is_loopback
 from keytoll_chassis.config import Config
@@ -33,7 +34,7 @@ def plans(settings: Settings, config: Config) -> list[Finding]:
         detail = "No proxy is trusted, so all callers share the limits of your proxy's address."
         findings.append(warning("config", detail, "Add its network to site.trusted_proxies."))
     signup = config.signup
-    if signup and signup.credits and config.tiers[signup.tier].monthly_calls is None:
+    if signup and signup.credits and not can_use_credits(config.tiers[signup.tier].limits):
         detail = f"The tier {signup.tier} has no monthly quota, so it never spends signup.credits."
         findings.append(warning("config", detail, "Give it monthly_units, such as 0."))
     return findings + unmetered_model_routes(config.routes) + _misspelt_variables()

@@ -38,6 +38,7 @@ class Routes:
                 rule.cost,
                 rule.scope or "",
                 rule.public,
+                max_cost=rule.max_cost,
                 label=rule.match,
                 upstream=rule.upstream or "",
                 metered_rule=index if rule.is_metered else None,

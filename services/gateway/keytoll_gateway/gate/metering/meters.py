@@ -28,7 +28,6 @@ class Meters:
         self._context = MeterContext(context, config, Shares(config.gate.read_on_calls), bodies)
         self._llm_routes: dict[int, LlmRoute] = {}
         self._mcp_routes: dict[int, McpRoute] = {}
-        self._holding_routes: dict[int, Route] = {}
         prices = PriceList(config.models)
         for index, rule in enumerate(config.routes):
             upstream = config.all_upstreams.get(rule.upstream or "")
@@ -47,7 +46,4 @@ class Meters:
             return LlmCall(self._llm_routes[index], *parts)
         if index in self._mcp_routes:
             return McpCall(self._mcp_routes[index], *parts)
-        rule, holding = self._rules[index], self._holding_routes.get(index)
-        if holding is None:
-            holding = self._holding_routes[index] = route._replace(max_cost=rule.max_cost)
-        return StatedCostCall(rule, self._context, connection, request, holding, upstream)
+        return StatedCostCall(self._rules[index], *parts)

@@ -204,6 +204,5 @@ class MeteredCall(ProxiedCall, Generic[Pricing]):
             self.meters.reading_on.release(self.admitted.account_id)
 
     def finish(self) -> None:
-        if self._read_on_timer:
-            self._free_reading_on()
+        self._free_reading_on()
         super().finish()

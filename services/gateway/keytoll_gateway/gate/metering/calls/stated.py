@@ -20,8 +20,6 @@ _WARNINGS = {
 
 
 class StatedCostCall(MeteredCall[RouteRule]):
-    """Its route has the rule's `max_cost`."""
-
     _client_was_slow = False
 
     def start(self) -> None:
